@@ -98,7 +98,7 @@ async fn p8_a_request_that_nginx_finds_too_large_fails_alone() {
     site.world.sim.wait_for(|counts| counts.service_calls == 5).await;
     site.editor.post(&format!("{ECHO}/applyEdits"), vec![b'a'; 3 << 20]).await.expect(413);
     drop(gate);
-    rare.await.unwrap().says("36");
+    rare.await.unwrap().has_park_count();
     edits.await.unwrap().into_iter().for_each(|reply| drop(reply.expect(200)));
 }
 

@@ -14,7 +14,7 @@ async fn an_outsider_gets_no_session_and_is_told_their_organisation() {
     outsider.sign_in("outsider").await.expect_error(403, "NOT_ADMITTED").says(sim::OTHER_ORG_ID);
     outsider.get("/_auth/session").await.expect(401);
     assert_eq!(world.sim.counts().revocations, 1);
-    world.sign_in("viewer").await.get(COUNT_PARKS).await.says("36");
+    world.sign_in("viewer").await.get(COUNT_PARKS).await.has_park_count();
 }
 
 #[tokio::test]
@@ -23,8 +23,8 @@ async fn a_lost_group_ends_a_route_and_a_disabled_account_ends_everything() {
     let world = World::start(changes).await;
     let (editor, planner) = (world.sign_in("editor").await, world.sign_in("planner").await);
     world.sign_in("viewer").await.get(COUNT_PARKS).await.expect_error(403, "NOT_ADMITTED");
-    editor.get(COUNT_PARKS).await.says("36");
-    planner.get(COUNT_PARKS).await.says("36");
+    editor.get(COUNT_PARKS).await.has_park_count();
+    planner.get(COUNT_PARKS).await.has_park_count();
 
     world.sim.remove_from_groups("editor");
     eventually("the group is missed", async || editor.get(COUNT_PARKS).await.status == 403).await;
@@ -45,7 +45,7 @@ async fn with_the_portal_away_an_unconfirmed_person_has_a_bounded_grace_and_keep
     .await;
     eventually("the grace ends", async || editor.get(COUNT_PARKS).await.status == 503).await;
     world.sim.switch(|switches| switches.self_fault = Fault::None);
-    editor.get(COUNT_PARKS).await.says("36");
+    editor.get(COUNT_PARKS).await.has_park_count();
 }
 
 #[tokio::test]

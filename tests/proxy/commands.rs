@@ -8,7 +8,7 @@ async fn the_demo_signs_in_and_heals_with_nothing_set_up() {
     let editor = demo.browser().signed_in("editor").await;
     editor.get("/services.js").await.says(&format!("{}/arcgis", demo.public_url));
     editor.post("/_sim/expire", "").await.expect(200);
-    editor.get(COUNT_PARKS).await.says("36");
+    editor.get(COUNT_PARKS).await.has_park_count();
     assert_eq!(editor.get("/_sim/counts").await.json()["refreshes"], 1);
     assert_eq!(demo.launch.folder.path().read_dir().unwrap().count(), 0);
     assert!(run(&["demo", "--listen", "0.0.0.0:0"]).await.stderr.contains("loopback"));
@@ -29,7 +29,7 @@ async fn serve_runs_on_flags_alone() {
     sim.register_redirect(format!("{}/_auth/callback", proxy.public_url));
     let editor = proxy.browser().signed_in("editor").await;
     for route in ["/arcgis", "/server", "/more"] {
-        editor.get(&COUNT_PARKS.replace("/arcgis", route)).await.says("36");
+        editor.get(&COUNT_PARKS.replace("/arcgis", route)).await.has_park_count();
     }
     proxy.browser().sign_in("outsider").await.expect(403);
 
@@ -102,7 +102,7 @@ async fn keygen_prints_one_new_key_that_the_settings_take() {
     let (first, second) = (run(&["keygen"]).await, run(&["keygen"]).await);
     assert!(first.stdout.len() == 44 && first.stderr.is_empty() && first.stdout != second.stdout);
     let world = World::start(&format!("session.sealing_keys = ['{}']", first.stdout.trim())).await;
-    world.sign_in("editor").await.get(COUNT_PARKS).await.says("36");
+    world.sign_in("editor").await.get(COUNT_PARKS).await.has_park_count();
     assert!(!world.proxy.launch.path("data/sealing.key").exists());
 }
 
@@ -154,7 +154,7 @@ async fn a_name_that_matches_nobody_is_said_to_and_is_no_failure() {
         let output = world.proxy.launch.run(&[&["sessions"], &arguments[..]].concat()).await;
         assert!(output.succeeded && output.stderr.contains(words), "{}", output.stderr);
     }
-    editor.get(COUNT_PARKS).await.says("36");
+    editor.get(COUNT_PARKS).await.has_park_count();
     assert_eq!(world.proxy.launch.run(&["sessions", "revoke", "--user", " Editor"]).await.stderr, "");
 }
 

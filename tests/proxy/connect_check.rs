@@ -61,7 +61,7 @@ async fn a_stored_token_that_has_died_is_no_fault() {
     let app = "credentials.app = { kind = 'app', client_id = '{client_id}', client_secret = '{client_secret}' }
         routes.fed = { path = '/fed', upstream = '{federated}', credential = 'app', access = 'public' }";
     let world = World::start(app).await;
-    world.proxy.browser().get(&COUNT_PARKS.replacen("arcgis", "fed", 1)).await.says("36");
+    world.proxy.browser().get(&COUNT_PARKS.replacen("arcgis", "fed", 1)).await.has_park_count();
     world.sim.expire_tokens();
     let output = world.proxy.launch.run(&["check", "--connect"]).await;
     assert!(output.stdout.contains("route fed: does not reject the token"), "{}{}", output.stdout, output.stderr);

@@ -66,7 +66,7 @@ async fn a_wrong_password_backs_off_even_across_a_restart_until_its_file_changes
     assert_eq!(world.sim.counts().failed_logins, 1);
 
     launch.write("password.txt", format!("{}\n", sim::PASSWORD));
-    again.browser().get(COUNT_PARKS).await.says("36");
+    again.browser().get(COUNT_PARKS).await.has_park_count();
 }
 
 /// A public route at `/NAME` with a password credential of its own. `more` ends with a comma.
@@ -97,7 +97,7 @@ async fn a_wrong_password_is_tried_once_however_many_routes_use_its_account() {
         }
     }
     assert_eq!(world.sim.counts().failed_logins, 2);
-    count("e").await.says("36");
+    count("e").await.has_park_count();
 }
 
 #[tokio::test]
@@ -215,10 +215,10 @@ async fn a_failed_question_blocks_nothing_and_is_asked_again() {
         World::start("routes.gis.federated = 'auto'\nroutes.fed = { path = '/fed', upstream = '{federated}' }").await;
     world.sim.switch(|switches| switches.info = Info::Fail);
     let (editor, federated) = (world.sign_in("editor").await, COUNT_PARKS.replace("/arcgis", "/fed"));
-    editor.get(COUNT_PARKS).await.says("36");
+    editor.get(COUNT_PARKS).await.has_park_count();
     editor.get(&federated).await.expect(502);
     world.sim.switch(|switches| switches.info = Info::Normal);
-    editor.get(&federated).await.says("36");
+    editor.get(&federated).await.has_park_count();
 }
 
 #[tokio::test]
@@ -228,12 +228,12 @@ async fn an_internal_upstream_is_exchanged_under_its_public_name_and_a_whole_hos
     )
     .await;
     world.sim.switch(|switches| switches.federated_name = Some("https://gis.example.com/server".into()));
-    world.sign_in("editor").await.get(COUNT_PARKS).await.says("36");
+    world.sign_in("editor").await.get(COUNT_PARKS).await.has_park_count();
 
     let world = World::start("routes.gis = { path = '/host', upstream = '{origin}', federated = 'auto' }").await;
     let editor = world.sign_in("editor").await;
     for context in ["/host/server", "/host/arcgis"] {
-        editor.get(&COUNT_PARKS.replace("/arcgis", context)).await.says("36");
+        editor.get(&COUNT_PARKS.replace("/arcgis", context)).await.has_park_count();
     }
     editor.get("/host/portal/sharing/rest/community/self?f=json").await.says("editor");
 }

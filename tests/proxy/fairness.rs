@@ -22,7 +22,7 @@ async fn p8_one_person_gets_half_of_an_upstreams_connections_and_the_rest_of_the
     assert_eq!(world.sim.counts().service_calls, 5);
 
     drop(gate);
-    other.await.unwrap().says("36");
+    other.await.unwrap().has_park_count();
     assert!(join_all(greedy).await.into_iter().all(|reply| reply.unwrap().unwrap().status() == 200));
 }
 
@@ -34,7 +34,7 @@ async fn p8_a_wait_for_a_connection_that_lasts_too_long_gets_503() {
     world.sim.wait_for(|counts| counts.service_calls == 1).await;
     editor.post(&format!("{ECHO}/applyEdits"), "a").await.expect_error(503, "NO_ROOM").says("outbound.max_connections");
     drop(gate);
-    first.await.unwrap().says("36");
+    first.await.unwrap().has_park_count();
     assert_eq!(world.sim.counts().service_calls, 1);
 }
 

@@ -21,7 +21,7 @@ async fn p9_a_full_disk_under_the_store_is_named_and_shows_until_it_is_mended() 
     world.proxy.limit_file_size("1");
     world.proxy.browser().sign_in("planner").await.expect_error(503, "STORE_UNAVAILABLE");
     world.proxy.log_line(&["WARN", "session store", "disk under data_dir"]).await;
-    editor.get(COUNT_PARKS).await.says("36");
+    editor.get(COUNT_PARKS).await.has_park_count();
     assert!(!store_is_up(&world).await);
 
     world.proxy.limit_file_size("unlimited");
@@ -70,7 +70,7 @@ async fn p9_a_lost_sealing_key_is_named_at_the_start_and_restoring_it_brings_ses
 
     std::fs::rename(launch.path("backup"), launch.path("data/sealing.key")).unwrap();
     let restored = launch.start().await;
-    editor.at(restored.url()).get(COUNT_PARKS).await.says("36");
+    editor.at(restored.url()).get(COUNT_PARKS).await.has_park_count();
     assert!(!restored.log().contains("WARN"));
 }
 

@@ -124,7 +124,7 @@ async fn everything_works_under_a_public_url_with_a_path() {
     // With the path, and as a balancer that strips it sends them.
     for prefix in ["/maps", ""] {
         browser.get(&format!("{prefix}/js/App.js")).await.says("'http://localhost:1/maps/arcgis/rest'");
-        browser.get(&format!("{prefix}{COUNT_PARKS}")).await.says("36");
+        browser.get(&format!("{prefix}{COUNT_PARKS}")).await.has_park_count();
         browser.get(&format!("{prefix}/_auth/")).await.says("http://localhost:1/maps/_auth/logout");
     }
 }
@@ -204,7 +204,7 @@ async fn the_portal_path_keeps_an_app_on_arcgate_and_hands_it_a_placeholder() {
         .as_str()
         .unwrap()
         .to_owned();
-    editor.get(&format!("{COUNT_PARKS}&token={token}")).await.says("36");
+    editor.get(&format!("{COUNT_PARKS}&token={token}")).await.has_park_count();
     stranger.get(&format!("{COUNT_PARKS}&token={token}")).await.expect(401);
     assert_eq!(world.sim.counts().token_calls, token_calls);
 }

@@ -115,7 +115,7 @@ async fn the_client_that_started_a_refresh_can_hang_up() {
     starter.abort();
     world.proxy.log_line(&["request", "status=0"]).await;
     drop(gate);
-    others.await.unwrap().into_iter().for_each(|reply| drop(reply.says("36")));
+    others.await.unwrap().into_iter().for_each(|reply| drop(reply.has_park_count()));
     assert_eq!(world.sim.counts().token_calls, 2);
 }
 
@@ -129,7 +129,7 @@ async fn many_expiries_in_a_row_are_healed_with_a_rotating_refresh_token() {
         join_all((0..20).map(|_| editor.get(COUNT_PARKS).into_future()))
             .await
             .into_iter()
-            .for_each(|reply| drop(reply.says("36")));
+            .for_each(|reply| drop(reply.has_park_count()));
         assert_eq!(world.sim.counts().refreshes, expiry);
     }
 }
@@ -144,7 +144,7 @@ async fn a_service_that_rejects_everything_gets_502_and_harms_no_other() {
     }
     assert_eq!((world.sim.counts().refreshes, world.sim.counts().service_calls), (1, 31));
     world.sim.expire_tokens();
-    editor.get(COUNT_PARKS).await.says("36");
+    editor.get(COUNT_PARKS).await.has_park_count();
 }
 
 #[tokio::test]
@@ -190,7 +190,7 @@ async fn p6_a_failing_portal_gives_503_and_keeps_the_session() {
         let reply = editor.get(COUNT_PARKS).await.expect_error(503, "PORTAL_UNAVAILABLE");
         assert_eq!((reply.header("retry-after"), reply.header("set-cookie")), ("2", ""));
         world.sim.switch(|switches| switches.token_fault = Fault::None);
-        editor.get(COUNT_PARKS).await.says("36");
+        editor.get(COUNT_PARKS).await.has_park_count();
     }
 }
 
@@ -201,7 +201,7 @@ async fn a_token_near_its_end_is_refreshed_behind_a_request_that_does_not_wait()
     let editor = world.sign_in("editor").await;
     let gate = world.sim.hold_token_calls();
     eventually("an early refresh", async || {
-        editor.get(COUNT_PARKS).await.says("36");
+        editor.get(COUNT_PARKS).await.has_park_count();
         world.sim.counts().token_calls == 2
     })
     .await;
@@ -221,7 +221,7 @@ async fn a_token_known_to_have_expired_is_never_sent_and_an_idle_session_costs_n
     world.sim.switch(|switches| switches.token_lifetime = Duration::from_secs(1800));
     let before = world.sim.counts();
     assert_eq!(before.refreshes, 0);
-    editor.get(COUNT_PARKS).await.says("36");
+    editor.get(COUNT_PARKS).await.has_park_count();
     assert_eq!((world.sim.counts().refreshes, world.sim.counts().rejections), (1, before.rejections));
 }
 
@@ -285,7 +285,7 @@ async fn a_read_whose_connection_broke_is_sent_once_more_even_by_post() {
     let world = World::start("").await;
     let editor = world.sign_in("editor").await;
     world.sim.switch(|switches| switches.drop_next_calls = 1);
-    editor.post(&format!("{PARKS}/query"), "f=json&where=1%3D1&returnCountOnly=true").await.says("36");
+    editor.post(&format!("{PARKS}/query"), "f=json&where=1%3D1&returnCountOnly=true").await.has_park_count();
     world.sim.switch(|switches| switches.drop_next_calls = 5);
     editor.get(COUNT_PARKS).await.expect_error(502, "UPSTREAM_BROKEN");
     assert_eq!(world.sim.counts().service_calls, 4);

@@ -35,7 +35,7 @@ async fn a_first_view_shares_one_connection_for_each_hundred_requests() {
     let replies = tokio::spawn(join_all((0..120).map(|_| editor.get(COUNT_PARKS).into_future())));
     world.sim.wait_for(|counts| counts.service_calls == 120).await;
     drop(gate);
-    replies.await.unwrap().into_iter().for_each(|reply| drop(reply.says("36")));
+    replies.await.unwrap().into_iter().for_each(|reply| drop(reply.has_park_count()));
     // A stalled machine can make one more look silent.
     assert!((2..=3).contains(&world.sim.counts().http2_connections), "{:?}", world.sim.counts());
 }
@@ -217,7 +217,7 @@ async fn p8_an_upload_that_the_server_does_not_read_holds_up_no_edit() {
 async fn one_connection_can_serve_several_workers_in_turn() {
     let (world, editor) = launch(start_http2_sim().await, "workers = 4\noutbound.max_connections = 1").await;
     for reply in join_all((0..20).map(|_| editor.get(COUNT_PARKS).into_future())).await {
-        reply.says("36");
+        reply.has_park_count();
     }
     assert!(world.sim.counts().http2_connections > 1);
 }

@@ -63,13 +63,13 @@ async fn a_folder_becomes_a_signed_in_site_with_init_and_serve_alone() {
     let address = |key: &str| served[key].as_str().unwrap();
     sim.expire_tokens();
     editor.get(&format!("{}sharing/rest/community/self?f=json", address("portalUrl"))).await.says("editor");
-    editor.get(&format!("{}/query?where=1%3D1&returnCountOnly=true&f=json", address("parks"))).await.says("36");
+    editor.get(&format!("{}/query?where=1%3D1&returnCountOnly=true&f=json", address("parks"))).await.has_park_count();
     let map = encode(&format!(r#"{{"operationalLayers":[{{"url":"{}"}}]}}"#, address("parks")));
     editor
         .post(&format!("{}/execute", address("print")), format!("f=json&Web_Map_as_JSON={map}"))
         .await
         .says("Output_File");
-    editor.get(&format!("/proxy/proxy.ashx?{}{COUNT_PARKS}", sim.origin())).await.says("36");
+    editor.get(&format!("/proxy/proxy.ashx?{}{COUNT_PARKS}", sim.origin())).await.has_park_count();
     editor.get("/server/logo.txt").await.says("logo");
 }
 

@@ -13,12 +13,12 @@ async fn a_target_in_any_spelling_takes_the_ordinary_way() {
     let (upstream, public) = (world.sim.server_url(), format!("{}/arcgis", world.proxy.public_url));
     for server in [&*upstream, &public, "HTTP://GIS.example.com/SERVER", "//gis.example.com:443//server"] {
         world.sim.expire_tokens();
-        editor.get(&format!("{PROXY}?{server}{COUNT}")).await.says("36");
+        editor.get(&format!("{PROXY}?{server}{COUNT}")).await.has_park_count();
     }
     editor
         .get(&format!("/Proxy/Proxy.ashx?{}", encode(&format!("{upstream}{}", COUNT.replace("1%3D1", "1 = 1")))))
         .await
-        .says("36");
+        .has_park_count();
     let echo = format!("{PROXY}?{upstream}/rest/services/Echo/FeatureServer/0/applyEdits");
     assert_eq!(editor.post(&echo, "a=1&token=old").await.json()["sha256"], sha256(b"a=1"));
 
@@ -72,7 +72,7 @@ async fn an_imported_file_runs_as_it_is_in_each_dialect() {
             |target: &str| proxy.browser().get(&via(target)).header("referer", "https://www.example.com/maps/a.html");
 
         for server in ["{standalone}", "{federated}"].into_iter().cycle().take(4) {
-            get(&format!("{server}{COUNT}")).await.says("36");
+            get(&format!("{server}{COUNT}")).await.has_park_count();
             sim.expire_tokens();
         }
         let edit = proxy.browser().post(&via("{standalone}/rest/services/Echo/FeatureServer/0/applyEdits"), "a=1");

@@ -58,13 +58,13 @@ async fn a_session_in_use_outlives_its_refresh_tokens_until_max_age() {
         let editor = age(&mut world, &editor, days).await;
         world.sim.expire_tokens();
         for reply in join_all((0..30).map(|_| editor.get(COUNT_PARKS).into_future())).await {
-            reply.says("36");
+            reply.has_park_count();
         }
         assert_eq!((days_left(&editor).await, world.sim.counts().refreshes), (left, swaps));
     }
     let editor = age(&mut world, &editor, 9).await;
     world.sim.expire_tokens();
-    editor.get(COUNT_PARKS).await.says("36");
+    editor.get(COUNT_PARKS).await.has_park_count();
     assert_eq!((days_left(&editor).await, world.sim.counts().swaps), (1, 2));
     age(&mut world, &editor, 1).await.get(COUNT_PARKS).await.expect(401);
 }
@@ -79,7 +79,7 @@ async fn a_portal_without_the_grant_is_asked_once() {
     }
     for person in people.iter().chain(&people) {
         world.sim.expire_tokens();
-        person.at(world.proxy.url()).get(COUNT_PARKS).await.says("36");
+        person.at(world.proxy.url()).get(COUNT_PARKS).await.has_park_count();
     }
     let counts = world.sim.counts();
     assert_eq!((counts.refreshes, counts.token_calls), (4, counts.sign_ins + 4 + 1));
@@ -98,9 +98,9 @@ async fn p6_a_swap_whose_reply_is_slow_loses_nothing_and_one_whose_reply_is_lost
         .sim
         .switch(|switches| (switches.swap_reply_delay, switches.swap_reply_fault) = (Duration::ZERO, sim::Fault::Drop));
     let editor = age(&mut world, &editor, 10).await;
-    editor.get(COUNT_PARKS).await.says("36");
+    editor.get(COUNT_PARKS).await.has_park_count();
     world.proxy.log_line(&["cannot swap", "editor"]).await;
-    editor.get(COUNT_PARKS).await.says("36");
+    editor.get(COUNT_PARKS).await.has_park_count();
     world.sim.expire_tokens();
     editor.get(COUNT_PARKS).await.expect_error(401, "SIGNED_OUT");
 }
@@ -113,7 +113,7 @@ async fn p6_no_swap_begins_while_the_store_could_not_keep_its_token() {
     let editor = age(&mut world, &editor, 10).await;
     world.proxy.limit_file_size("1");
     world.sim.expire_tokens();
-    editor.get(COUNT_PARKS).await.says("36");
+    editor.get(COUNT_PARKS).await.has_park_count();
     assert_eq!((world.sim.counts().refreshes, world.sim.counts().swaps), (1, 0));
     world.proxy.limit_file_size("unlimited");
     eventually("the swap follows", async || days_left(&editor).await == 14).await;
@@ -135,5 +135,5 @@ async fn a_key_has_its_own_lifetime_and_its_page_says_what_keeps_it_alive() {
     page.says(&format!("at least every 3 days, it lasts until {}", date(365))).says(&format!("and {}", date(14)));
 
     eventually("the browser's session ends", async || editor.get(COUNT_PARKS).await.status == 401).await;
-    world.proxy.browser().get(&with_key).await.says("36");
+    world.proxy.browser().get(&with_key).await.has_park_count();
 }

@@ -42,7 +42,7 @@ async fn s13_under_a_memory_cap_stalls_and_bombs_harm_nobody_else() {
     world
         .sim
         .stub("Huge/MapServer/0/query", Stub { repeat: 4096, ..Stub::new("application/json", vec![b'['; 1 << 20]) });
-    editor.get(COUNT_PARKS).await.says("36");
+    editor.get(COUNT_PARKS).await.has_park_count();
     let before = world.proxy.memory("VmHWM");
 
     let mut never_reading = Vec::new();

@@ -21,7 +21,7 @@ async fn p8_a_log_that_nobody_reads_holds_up_no_request_and_no_exit() {
     while monitoring.get("/metrics").await.text().contains("arcgate_log_lines_dropped_total 0") {
         fail_often().await;
     }
-    editor.get(COUNT_PARKS).await.says("36");
+    editor.get(COUNT_PARKS).await.has_park_count();
     monitoring.get("/healthz").await.expect(200);
     world.proxy.read_log(true);
     eventually("the loss is reported", async || world.proxy.log().contains("were lost")).await;

@@ -44,7 +44,10 @@ async fn the_token_address_that_a_public_route_advertises_answers_anyone() {
         let info = visitor.get(&format!("{server}/rest/info?f=json")).await.json();
         let address = info["authInfo"]["tokenServicesUrl"].as_str().unwrap();
         assert_eq!(visitor.post(address, format!("{LOGIN}&f=json")).await.json()["token"], "arcgate-placeholder");
-        visitor.get(&format!("{}&token=arcgate-placeholder", COUNT_PARKS.replace("/arcgis", server))).await.says("36");
+        visitor
+            .get(&format!("{}&token=arcgate-placeholder", COUNT_PARKS.replace("/arcgis", server)))
+            .await
+            .has_park_count();
     }
     assert_password_went_nowhere(&world);
 }

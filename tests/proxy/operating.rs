@@ -45,7 +45,7 @@ async fn metrics_count_and_name_nobody() {
     let world = World::start(MONITORED).await;
     let (editor, monitoring) = (world.sign_in("editor").await, world.proxy.monitoring().await);
     world.sim.expire_tokens();
-    editor.get(COUNT_PARKS).await.says("36");
+    editor.get(COUNT_PARKS).await.has_park_count();
     editor.get("/chosen-by-client").await.expect(404);
     editor.get("/metrics").await.expect(404);
     let metrics = monitoring.get("/metrics").await.text();
@@ -85,7 +85,7 @@ async fn on_sigterm_readiness_fails_serving_goes_on_and_work_in_flight_finishes(
     world.proxy.signal("TERM");
     eventually("readiness fails", async || monitoring.get("/readyz").await.status == 503).await;
     monitoring.get("/healthz").await.expect(200);
-    assert_eq!(editor.get(COUNT_PARKS).await.says("36").header("connection"), "close");
+    assert_eq!(editor.get(COUNT_PARKS).await.has_park_count().header("connection"), "close");
 
     world.sim.expire_tokens();
     let gate = world.sim.hold_token_calls();
@@ -97,10 +97,10 @@ async fn on_sigterm_readiness_fails_serving_goes_on_and_work_in_flight_finishes(
     eventually("the listener closes", async || tokio::net::TcpStream::connect(&world.proxy.address).await.is_err())
         .await;
     drop(gate);
-    waiting.await.unwrap().says("36");
+    waiting.await.unwrap().has_park_count();
     assert!(world.proxy.exit().await.success() && !world.proxy.log().contains("WARN"), "{}", world.proxy.log());
 
     let again = world.proxy.launch.start().await;
-    planner.at(again.url()).get(COUNT_PARKS).await.says("36");
+    planner.at(again.url()).get(COUNT_PARKS).await.has_park_count();
     assert_eq!(world.sim.counts().refreshes, 2);
 }

@@ -22,7 +22,7 @@ async fn a_session_ends_with_the_organisation_s_cap_where_the_portal_tells_it() 
 async fn a_portal_that_insists_on_pkce_or_ignores_the_secret_signs_people_in() {
     let world = World::start("portal.client_secret = 'wrong'").await;
     world.sim.switch(|switches| (switches.require_pkce, switches.check_secret) = (true, false));
-    world.sign_in("editor").await.get(COUNT_PARKS).await.says("36");
+    world.sign_in("editor").await.get(COUNT_PARKS).await.has_park_count();
 }
 
 #[tokio::test]
@@ -32,7 +32,7 @@ async fn a_server_that_takes_the_portal_s_token_works_though_the_exchange_is_ref
         switches.federated_name = Some("https://elsewhere.invalid/server".into());
         switches.federated_accepts_portal_token = true;
     });
-    world.sign_in("editor").await.get(COUNT_PARKS).await.says("36");
+    world.sign_in("editor").await.get(COUNT_PARKS).await.has_park_count();
     world.proxy.log_line(&["check the route's server_url"]).await;
 }
 
@@ -40,7 +40,7 @@ async fn a_server_that_takes_the_portal_s_token_works_though_the_exchange_is_ref
 async fn a_server_that_names_no_owner_gets_the_portal_s_token() {
     let world = World::start("routes.gis.federated = 'auto'").await;
     world.sim.switch(|switches| switches.info = sim::Info::NoOwner);
-    world.sign_in("editor").await.get(COUNT_PARKS).await.says("36");
+    world.sign_in("editor").await.get(COUNT_PARKS).await.has_park_count();
     assert_eq!(world.sim.counts().token_calls, 1);
 }
 

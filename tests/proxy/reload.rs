@@ -24,15 +24,15 @@ async fn p6_routes_the_frontend_cors_and_legacy_paths_change_while_sessions_and_
     world.reload(&format!("session.store = 'memory'\nroutes.gis = '-'\n{SECOND_ROUTE}\n{more}")).await;
     world.sim.expire_tokens();
     drop(gate);
-    under_way.await.unwrap().says("36");
+    under_way.await.unwrap().has_park_count();
     editor.get(COUNT_PARKS).await.expect(404);
     editor.get("/hello.txt").await.says("Hello");
-    let reply = editor.get(&on_second_route()).header("origin", "https://app.example").await.says("36");
+    let reply = editor.get(&on_second_route()).header("origin", "https://app.example").await.has_park_count();
     assert_eq!(reply.header("access-control-allow-origin"), "https://app.example");
     editor
         .get(&format!("/proxy.ashx?{}{}", world.sim.hosted_url(), COUNT_PARKS.replace("/arcgis", "")))
         .await
-        .says("36");
+        .has_park_count();
 }
 
 #[tokio::test]
@@ -40,10 +40,10 @@ async fn a_tightened_allow_list_applies_at_once_and_loosening_it_lets_people_bac
     let world = World::start("").await;
     let (editor, planner) = (world.sign_in("editor").await, world.sign_in("planner").await);
     world.reload("signin.allow.users = ['editor']").await;
-    editor.get(COUNT_PARKS).await.says("36");
+    editor.get(COUNT_PARKS).await.has_park_count();
     planner.get(COUNT_PARKS).await.expect_error(403, "NOT_ADMITTED");
     world.reload("").await;
-    planner.get(COUNT_PARKS).await.says("36");
+    planner.get(COUNT_PARKS).await.has_park_count();
 }
 
 #[tokio::test]
@@ -83,7 +83,7 @@ async fn a_bad_file_changes_nothing_and_keys_that_need_a_restart_are_named() {
         .log_line(&["need a restart", "limits.max_body, monitoring.listen, portal.client_secret, public_url"])
         .await;
     world.sim.expire_tokens();
-    editor.post(&on_second_route(), "a".repeat(2000)).await.says("36");
+    editor.post(&on_second_route(), "a".repeat(2000)).await.has_park_count();
     monitoring.get("/metrics").await.says("arcgate_last_reload_successful 1");
     assert!(!world.proxy.log().contains("NEW-SECRET"));
 }
@@ -105,7 +105,7 @@ async fn many_reloads_under_load_lose_no_request_and_keep_no_connection_or_serie
             world
                 .reload(&format!("{base}\n{}", SECOND_ROUTE.replace("routes.second", &format!("routes.r{number}"))))
                 .await;
-            editor.get(&on_second_route()).await.says("36");
+            editor.get(&on_second_route()).await.has_park_count();
         }
         is_done.store(true, Relaxed);
     };

@@ -130,14 +130,14 @@ async fn the_token_can_go_in_the_parameter_and_a_none_route_passes_the_clients_o
     world.sim.switch(|switches| switches.accept_header = false);
     let editor = world.sign_in("editor").await;
     world.sim.expire_tokens();
-    editor.get(&format!("{COUNT_PARKS}&token=stale")).header("x-team", "other").await.says("36");
+    editor.get(&format!("{COUNT_PARKS}&token=stale")).header("x-team", "other").await.has_park_count();
     assert_eq!(world.sim.seen().pop().unwrap().header("x-team"), Some("maps"));
     editor.post("/arcgis/admin/services", "f=json").await.expect(200);
     let seen = world.sim.seen().pop().unwrap();
     assert!(seen.query.is_empty() && seen.user.is_some(), "{seen:?}");
 
     let own = COUNT_PARKS.replace("/arcgis", "/own");
-    editor.get(&format!("{own}&token={}", world.sim.issue_token("viewer"))).await.says("36");
+    editor.get(&format!("{own}&token={}", world.sim.issue_token("viewer"))).await.has_park_count();
     assert_eq!(editor.get(&format!("{own}&token=stale")).await.expect(200).json()["error"]["code"], 498);
     assert_eq!(world.sim.counts().refreshes, 1);
 }

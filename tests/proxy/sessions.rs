@@ -10,12 +10,12 @@ async fn p6_a_session_and_its_rotated_refresh_token_survive_kill_9() {
     world.sim.switch(|switches| switches.rotate_refresh_token = true);
     let editor = world.sign_in("editor").await;
     world.sim.expire_tokens();
-    editor.get(COUNT_PARKS).await.says("36");
+    editor.get(COUNT_PARKS).await.has_park_count();
     world.proxy.kill().await;
 
     let again = world.proxy.launch.start().await;
     world.sim.expire_tokens();
-    editor.at(again.url()).get(COUNT_PARKS).await.says("36");
+    editor.at(again.url()).get(COUNT_PARKS).await.has_park_count();
 }
 
 #[tokio::test]
@@ -23,7 +23,7 @@ async fn the_memory_store_works_and_writes_nothing() {
     let world = World::start("session.store = 'memory'").await;
     let editor = world.sign_in("editor").await;
     world.sim.expire_tokens();
-    editor.get(COUNT_PARKS).await.says("36");
+    editor.get(COUNT_PARKS).await.has_park_count();
     assert!(!world.proxy.launch.path("data").exists());
     assert!(world.proxy.launch.run(&["sessions", "list"]).await.stderr.contains("memory"));
 }
@@ -33,7 +33,7 @@ async fn use_keeps_a_session_from_its_idle_limit_but_not_from_its_absolute_one()
     let world = World::start("session = { idle_timeout = '8s', max_age = '18s' }").await;
     let (busy, idle) = (world.sign_in("editor").await, world.sign_in("planner").await);
     eventually("the idle one leaves the list", async || {
-        busy.get(COUNT_PARKS).await.says("36");
+        busy.get(COUNT_PARKS).await.has_park_count();
         !world.proxy.launch.run(&["sessions", "list"]).await.stdout.contains("planner")
     })
     .await;
@@ -49,10 +49,10 @@ async fn two_processes_share_a_folder_with_one_refresh_and_one_sign_out() {
     let second = world.proxy.launch.start().await;
     let here = world.sign_in("editor").await;
     let there = here.copy().at(second.url());
-    there.get(COUNT_PARKS).await.says("36");
+    there.get(COUNT_PARKS).await.has_park_count();
     world.sim.expire_tokens();
     let storm = [&here, &there].into_iter().cycle().take(40).map(|browser| browser.get(COUNT_PARKS).into_future());
-    futures_util::future::join_all(storm).await.into_iter().for_each(|reply| drop(reply.says("36")));
+    futures_util::future::join_all(storm).await.into_iter().for_each(|reply| drop(reply.has_park_count()));
     assert_eq!(world.sim.counts().refreshes, 1);
     here.post("/_auth/logout", "").await.expect(200);
     eventually("the other hears of it", async || there.get("/_auth/session").await.status == 401).await;
@@ -82,7 +82,7 @@ async fn p6_a_locked_database_fails_a_sign_out_openly_and_signs_nobody_out() {
     let database = rusqlite::Connection::open(world.proxy.launch.path("data/sessions.db")).unwrap();
     database.execute_batch("BEGIN EXCLUSIVE").unwrap();
     assert_eq!(editor.post("/_auth/logout", "").await.expect_error(503, "STORE_UNAVAILABLE").header("set-cookie"), "");
-    editor.get(COUNT_PARKS).await.says("36");
+    editor.get(COUNT_PARKS).await.has_park_count();
 }
 
 #[tokio::test]

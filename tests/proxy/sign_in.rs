@@ -157,5 +157,5 @@ async fn s14_begun_sign_ins_cost_the_server_nothing_and_the_browser_little() {
         stranger.get("/_auth/login").await.expect(302);
     }
     assert_eq!((stored(), stranger.cookies().matches("arcgate_signin").count()), (before, 10));
-    editor.get(COUNT_PARKS).await.says("36");
+    editor.get(COUNT_PARKS).await.has_park_count();
 }

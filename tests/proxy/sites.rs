@@ -49,7 +49,7 @@ async fn with_an_internal_url_only_browsers_go_to_the_public_one() {
     finished.expect(302);
     world.sim.expire_tokens();
     for route in ["arcgis", "fed", "app"] {
-        editor.get(&COUNT_PARKS.replacen("arcgis", route, 1)).await.says("36");
+        editor.get(&COUNT_PARKS.replacen("arcgis", route, 1)).await.has_park_count();
     }
     editor.get("/portal/sharing/rest/community/self?f=json").await.says("Parks Editor");
     let page = editor.get("/portal/home/item.html?id=1").await;
@@ -76,7 +76,7 @@ async fn a_password_goes_to_the_internal_url_even_if_nobody_signs_in() {
         iis.origin
     );
     let world = World::launch(sim, &changes, Launch::default()).await;
-    world.proxy.browser().get(COUNT_PARKS).await.says("36");
+    world.proxy.browser().get(COUNT_PARKS).await.has_park_count();
     assert_eq!(iis.connections(), 0);
 }
 
@@ -120,7 +120,7 @@ async fn p2_a_rejected_token_is_healed_although_iis_adds_its_challenge() {
     })
     .await;
     let world = World::before(&server, "").await;
-    world.sign_in("editor").await.get(COUNT_PARKS).await.expect(200).says("36");
+    world.sign_in("editor").await.get(COUNT_PARKS).await.expect(200).has_park_count();
 }
 
 #[tokio::test]

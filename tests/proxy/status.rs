@@ -87,7 +87,7 @@ async fn its_button_ends_a_persons_sessions_and_keys_but_not_from_another_site()
     let with_key = format!("{COUNT_PARKS}&token={}", planner.make_key("planner", "Script").await);
     editor.get(STATUS).await.says("End the sessions of planner").says("keys: 1");
     editor.post(STATUS, "user=planner").header("origin", "https://evil.example").await.expect(403);
-    planner.get(COUNT_PARKS).await.says("36");
+    planner.get(COUNT_PARKS).await.has_park_count();
 
     editor.post(STATUS, "user=planner").await.expect(303);
     planner.get(COUNT_PARKS).await.expect(401);

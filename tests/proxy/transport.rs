@@ -86,7 +86,7 @@ async fn s12_http2_floods_are_capped_and_another_client_is_served() {
         request.abort();
     }
     drop(gate);
-    editor.get(COUNT_PARKS).await.says("36");
+    editor.get(COUNT_PARKS).await.has_park_count();
 }
 
 #[tokio::test]
@@ -179,7 +179,7 @@ async fn https_proxy_serves_the_portal_and_upstreams_alike_and_no_proxy_exempts(
             launch,
         )
         .await;
-        world.proxy.browser().trusting(&authority).signed_in("editor").await.get(COUNT_PARKS).await.says("36");
+        world.proxy.browser().trusting(&authority).signed_in("editor").await.get(COUNT_PARKS).await.has_park_count();
         let heads = std::mem::take(&mut *tunnels.lock().unwrap());
         for server in [world.sim.portal_url(), world.sim.hosted_url()] {
             let target = server.split('/').nth(2).unwrap();

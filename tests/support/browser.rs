@@ -219,6 +219,12 @@ impl Reply {
         self
     }
 
+    /// The answer to [`super::COUNT_PARKS`]: the simulator's town has 36 parks.
+    #[track_caller]
+    pub fn has_park_count(self) -> Self {
+        self.says("36")
+    }
+
     /// Empty if it is missing.
     pub fn header(&self, name: &str) -> &str {
         self.headers.get(name).map_or("", |value| value.to_str().unwrap())

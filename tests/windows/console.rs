@@ -13,7 +13,7 @@ async fn ctrl_c_ctrl_break_and_closing_the_window_let_a_request_finish() {
         command("send", &["console", &world.proxy.pid().to_string(), event]).await;
         world.proxy.log_line(&["shutting down"]).await;
         drop(gate);
-        waiting.await.unwrap().says("36");
+        waiting.await.unwrap().has_park_count();
         assert!(world.proxy.exit().await.success(), "event {event}: {}", world.proxy.log());
     }
 }

@@ -101,7 +101,7 @@ async fn the_service_is_installed_started_reloaded_stopped_and_removed() {
 
     site.start().await;
     let editor = site.browser().signed_in("editor").await;
-    editor.get(COUNT_PARKS).await.says("36");
+    editor.get(COUNT_PARKS).await.has_park_count();
 
     site.configure("frontend.dir = '.'\nroutes.gis.path = '/moved'");
     command("send", &["paramchange", "arcgate"]).await;
@@ -118,12 +118,12 @@ async fn the_service_is_installed_started_reloaded_stopped_and_removed() {
     command("sc", &["stop", "arcgate"]).await;
     state_becomes(ServiceState::StopPending).await;
     drop(gate);
-    waiting.await.unwrap().says("36");
+    waiting.await.unwrap().has_park_count();
     assert_eq!(state_becomes(ServiceState::Stopped).await.exit_code, ServiceExitCode::NO_ERROR);
 
     site.configure("log.file = 'elsewhere/own.log'");
     site.start().await;
-    editor.at(editor.url.clone()).get(COUNT_PARKS).await.says("36");
+    editor.at(editor.url.clone()).get(COUNT_PARKS).await.has_park_count();
     let removed = site.launch.run(&["service", "uninstall"]).await;
     assert!(removed.succeeded, "{}", removed.stderr);
     site.logs("my site/elsewhere/own.log", "shutting down").await;
@@ -198,7 +198,7 @@ async fn the_service_takes_over_the_sessions_of_a_trial_in_a_console() {
         assert!(changes.contains(change), "no {change} in:\n{changes}");
     }
     site.start().await;
-    editor.at(editor.url.clone()).get(COUNT_PARKS).await.says("36");
+    editor.at(editor.url.clone()).get(COUNT_PARKS).await.has_park_count();
 }
 
 #[tokio::test]
