@@ -13,9 +13,9 @@ use crate::{
     clock::{self, MINUTE, Millis, SECOND},
     config::{self, BaseUrl, Binding, Config, Route},
     http::{
-        challenge::windows_authentication,
         client::{connect::Connector, remedy, remedy_once_connected},
         form, headers, root_cause,
+        windows_auth::windows_authentication,
     },
 };
 

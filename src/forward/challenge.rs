@@ -4,7 +4,7 @@ use http::StatusCode;
 
 use crate::{
     arcgis::rejection::{Detector, Verdict},
-    http::{Kind, Problem, Response, challenge::windows_authentication},
+    http::{Kind, Problem, Response, windows_auth::windows_authentication},
     telemetry::RequestLog,
 };
 

@@ -16,7 +16,7 @@ use crate::{
     },
     gateway::client_tokens::{ESRI_AUTHORIZATION, TOKEN_HEADERS},
     http::{
-        Body, BoxError, Kind, Problem, Requester, Response,
+        Body, BoxError, CallerId, Kind, Problem, Response,
         client::{Reuse, SendError, pool::Pool},
         form, headers, is_timeout,
         spool::{BufferedBody, NewBytes},
@@ -145,7 +145,7 @@ impl<'a> Exchange<'a> {
                 self.edits = source.edits(log).await?;
             }
             let began = Instant::now();
-            let turn = self.pool.turn(Requester::of(log)).await?;
+            let turn = self.pool.turn(CallerId::of(log)).await?;
             if self.session.is_some_and(|session| session.is_ended()) {
                 return Err(Problem::signed_out());
             }

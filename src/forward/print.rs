@@ -25,9 +25,9 @@ use crate::{
     http::Problem,
     policy::{
         access,
-        addresses::{says_https, split_url},
         path::{CleanPath, sendable},
         routing::Target,
+        url_map::{says_https, split_url},
     },
     session::{Entry, Key, Owner},
     telemetry::RequestLog,

@@ -8,9 +8,9 @@ use crate::{
     config::BaseUrl,
     http::{Kind, Problem, Response, form, headers},
     policy::{
-        addresses::host_name,
         path::{CleanPath, depth, normalize_own},
         routing::{Router, Target},
+        url_map::host_name,
     },
 };
 

@@ -20,7 +20,7 @@ use crate::{
     },
     config::{Credential, Route, SharedKind},
     gateway::Call,
-    http::{Problem, Requester, Response, form::Name},
+    http::{CallerId, Problem, Response, form::Name},
     policy::routing::Target,
     session::Entry,
 };
@@ -51,7 +51,7 @@ pub async fn send(
             names,
             &exchange.query,
             exchange.body.as_ref(),
-            worker.field_budget.reserve(Requester::of(&call.log)),
+            worker.field_budget.reserve(CallerId::of(&call.log)),
         );
         let fields = Box::pin(reading).await?;
         let fields = Box::pin(fields.without_legacy_urls(worker.router.legacy_paths.clone())).await?;

@@ -8,7 +8,7 @@ use hyper_util::rt::TokioIo;
 use crate::{
     clock,
     gateway::{Admission, Call, ProcessState},
-    http::{Kind, Problem, Requester, Response, headers},
+    http::{CallerId, Kind, Problem, Response, headers},
     session::WATCH_EVERY,
 };
 
@@ -20,7 +20,7 @@ pub fn open_tunnel(call: &mut Call, mut reply: Response, admission: Admission) -
     let worker = call.worker;
     let client =
         call.upgrade.take().ok_or(Problem::new(Kind::UpstreamBroken, "The server switched protocols unasked."))?;
-    let mut share = worker.socket_budget.reserve(Requester::of(&call.log));
+    let mut share = worker.socket_budget.reserve(CallerId::of(&call.log));
     if !share.grow_to(1) {
         return Err(Problem::new(
             Kind::NoRoom,

@@ -13,7 +13,7 @@ use crate::{
     arcgis::{operation::Operation, rejection::is_callback_name},
     clock::{self, Millis},
     http::{
-        Kind, Problem, Requester, Response,
+        CallerId, Kind, Problem, Response,
         form::{IsUnwanted, Name},
         headers,
         reply::JsonFormat,
@@ -152,7 +152,7 @@ impl<'a> Call<'a> {
 
     pub fn check_rate_limit(&self, target: &Target) -> Result<(), Problem> {
         let limit = self.worker.routes[target.index].rate_limit.as_ref();
-        limit.map_or(Ok(()), |limit| limit.check(Requester::of(&self.log)))
+        limit.map_or(Ok(()), |limit| limit.check(CallerId::of(&self.log)))
     }
 
     /// The query, less arcgate's own tokens, of a call that takes no route.
@@ -200,9 +200,9 @@ impl<'a> Call<'a> {
     /// Reads the body, unless there is none or that is done.
     pub async fn buffer_body(&mut self, limit: u64) -> Result<(), Problem> {
         if let Some(body) = self.body.take() {
-            let requester = Requester::of(&self.log);
+            let caller = CallerId::of(&self.log);
             let body =
-                Box::pin(self.worker.spool.buffer(&self.headers, body, self.unwanted_tokens, limit, requester)).await?;
+                Box::pin(self.worker.spool.buffer(&self.headers, body, self.unwanted_tokens, limit, caller)).await?;
             self.now = clock::now();
             self.has_html_callback |= body.fields.iter().any(|field| field.name == Name::HtmlCallback);
             (self.buffered, self.has_unread_body) = (Some(body), false);

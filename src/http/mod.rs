@@ -2,27 +2,27 @@
 
 pub mod body;
 pub mod budget;
+mod caller_id;
 pub mod certificate;
-pub mod challenge;
 pub mod client;
 pub mod coding;
 pub mod form;
 pub mod gzip_start;
 pub mod headers;
 pub mod multipart;
-pub mod outbox;
 pub mod problem;
 pub mod progress_timer;
 pub mod reply;
-mod requester;
 pub mod spool;
 mod spool_file;
 pub mod text;
+pub mod windows_auth;
+pub mod write_batch;
 
 pub use self::{
     body::Body,
+    caller_id::CallerId,
     problem::{Kind, Problem},
-    requester::Requester,
 };
 
 pub type Response = http::Response<Body>;

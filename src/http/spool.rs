@@ -8,7 +8,7 @@ use http_body_util::BodyExt;
 use hyper::body::{Body as _, Incoming};
 
 use super::{
-    Body, Kind, Problem, Requester,
+    Body, CallerId, Kind, Problem,
     budget::{Budget, Reservation},
     form::{self, Field, Filtered, FormFilter, IsUnwanted},
     headers,
@@ -147,14 +147,14 @@ impl Spool {
         mut body: Incoming,
         is_unwanted: IsUnwanted,
         limit: u64,
-        requester: Requester,
+        caller: CallerId,
     ) -> Result<BufferedBody, Problem> {
         if body.size_hint().lower() > limit {
             return Err(too_large(limit));
         }
         let mut filter = Filter::for_body(headers, is_unwanted);
         let (mut out, mut received, mut file) = (Filtered::default(), 0, None);
-        let mut reservation = self.memory.reserve(requester);
+        let mut reservation = self.memory.reserve(caller);
         loop {
             let chunk = self.next_chunk(&mut body).await?;
             received += chunk.as_ref().map_or(0, Bytes::len) as u64;
@@ -164,7 +164,7 @@ impl Spool {
             filter.push(chunk.as_deref(), &mut out);
             if file.is_none() && (out.bytes.len() > MAX_IN_MEMORY || !reservation.grow_to(out.length)) {
                 file = Some(SpoolFile::create(self.folder.clone()).await.map_err(disk_failed)?);
-                reservation = self.disk.reserve(requester);
+                reservation = self.disk.reserve(caller);
             }
             if let Some(file) = &file {
                 if !reservation.grow_to(out.length) {

@@ -13,9 +13,9 @@ use crate::{
     arcgis::{hosts, is_print_task},
     config::{BaseUrl, Config, Portal, local_path},
     policy::{
-        addresses::url_key,
         path::CleanPath,
         routing::{Destination, Router},
+        url_map::url_key,
     },
 };
 

@@ -6,8 +6,8 @@
 use std::borrow::Cow;
 
 use super::{
-    addresses::{PrefixMap, host_name, split_url},
     path::{CleanPath, depth, normalize_own, sendable},
+    url_map::{PrefixMap, host_name, split_url},
 };
 use crate::{config::Config, http::form};
 

@@ -1,7 +1,6 @@
 //! Which route a request takes, and who may do what from where. No input or output.
 
 pub mod access;
-pub mod addresses;
 pub mod legacy;
 pub mod origin;
 pub mod path;
@@ -9,3 +8,4 @@ pub mod rate;
 pub mod referer;
 pub mod return_to;
 pub mod routing;
+pub mod url_map;

@@ -8,10 +8,10 @@ use ipnet::IpNet;
 
 use crate::{
     config::Rate,
-    http::{Kind, Problem, Requester, headers},
+    http::{CallerId, Kind, Problem, headers},
 };
 
-pub struct RateLimit(DefaultKeyedRateLimiter<Requester>);
+pub struct RateLimit(DefaultKeyedRateLimiter<CallerId>);
 
 impl RateLimit {
     pub fn new(rate: Rate) -> Option<Self> {
@@ -19,7 +19,7 @@ impl RateLimit {
         Some(Self(governor::RateLimiter::keyed(quota)))
     }
 
-    pub fn check(&self, key: Requester) -> Result<(), Problem> {
+    pub fn check(&self, key: CallerId) -> Result<(), Problem> {
         self.0.check_key(&key).map_err(|until| {
             let retry_after = until.wait_time_from(self.0.clock().now()).as_secs() + 1;
             Problem::new(Kind::RateLimited { retry_after }, "Too many requests for this route's rate_limit.")

@@ -5,9 +5,9 @@ use std::{borrow::Cow, sync::Arc};
 use http::Method;
 
 use super::{
-    addresses::{PrefixMap, UrlMap, host_name},
     legacy::{self, LegacyPath, LegacyPaths},
     path::{CleanPath, depth, normalize_own},
+    url_map::{PrefixMap, UrlMap, host_name},
 };
 use crate::{
     arcgis::operation::{Area, Class, Operation},

@@ -9,10 +9,10 @@ use crate::{
     gateway::Call,
     http::{Kind, Problem, Response, form, headers, reply::json_reply},
     policy::{
-        addresses::{says_https, split_url},
         legacy::LegacyPath,
         path::{CleanPath, before_parameters},
         referer,
+        url_map::{says_https, split_url},
     },
 };
 

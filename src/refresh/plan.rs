@@ -19,7 +19,7 @@ use crate::{
     config::{BaseUrl, Binding, Credential, Route, SharedKind},
     flights::Flights,
     http::{Kind, Problem, headers},
-    policy::{addresses::url_key, routing::Target},
+    policy::{routing::Target, url_map::url_key},
     session::{Entry, Key, Owner, Sessions},
     system::lock,
 };

@@ -16,7 +16,7 @@ use crate::{
     clock::{self, MINUTE, Millis, SECOND},
     config::{BaseUrl, SharedCredential, SharedKind},
     crypto::hash_text,
-    policy::addresses::url_key,
+    policy::url_map::url_key,
     session::{
         Key, Owner,
         record::{Record, Refusal},

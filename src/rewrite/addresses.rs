@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::{
     config::{BaseUrl, Config, FrontendSource},
     crypto::hash_text,
-    policy::addresses::UrlMap,
+    policy::url_map::UrlMap,
 };
 
 pub type AddressMap = UrlMap<BaseUrl>;

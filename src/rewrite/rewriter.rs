@@ -15,7 +15,7 @@ use super::{
     addresses::AddressMap,
     segment::{NeedsMore, Opening, SegmentReader, is_unreserved},
 };
-use crate::{arcgis::Token, http::form, policy::addresses::host_name};
+use crate::{arcgis::Token, http::form, policy::url_map::host_name};
 
 /// How far before its trigger an edit may begin.
 const LOOK_BEHIND: usize = 64;

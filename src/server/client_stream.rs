@@ -13,7 +13,7 @@ use tokio::{
     time::Instant,
 };
 
-use crate::http::{outbox::Writer, progress_timer::ProgressTimer};
+use crate::http::{progress_timer::ProgressTimer, write_batch::Writer};
 
 const QUIET: Duration = Duration::from_millis(250);
 const MAX_LINGER: Duration = Duration::from_secs(5);

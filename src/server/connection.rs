@@ -27,7 +27,7 @@ use super::{
 };
 use crate::{
     config::Limits,
-    http::{client::connect::Socket, headers, outbox::Writer},
+    http::{client::connect::Socket, headers, write_batch::Writer},
     proxy,
     system::lock,
 };

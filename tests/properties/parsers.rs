@@ -13,7 +13,7 @@ use arcgate::internals::{
         form::{self, Filtered, FormFilter, Name},
         multipart::MultipartFilter,
     },
-    policy::{addresses::split_url, legacy::LegacyPaths, path::CleanPath, return_to},
+    policy::{legacy::LegacyPaths, path::CleanPath, return_to, url_map::split_url},
     rewrite::{
         addresses::Addresses,
         rewriter::{Rewriter, Rules},

@@ -17,7 +17,7 @@ use crate::{
     config::Portal,
     crypto::random_text,
     gateway::Gateway,
-    http::{challenge::windows_authentication, root_cause},
+    http::{root_cause, windows_auth::windows_authentication},
 };
 
 /// Returns the app's own token, if the portal gives one.

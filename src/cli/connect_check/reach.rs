@@ -12,12 +12,12 @@ use super::{
 use crate::{
     config::BaseUrl,
     http::{
-        challenge::windows_authentication,
         client::{
             connect::{Connector, Protocol},
             remedy, remedy_once_connected,
         },
         headers, root_cause,
+        windows_auth::windows_authentication,
     },
 };
 

@@ -21,7 +21,7 @@ use crate::{
     config::{BaseUrl, Credential, Route, SharedKind},
     gateway::Gateway,
     http::{Kind, Problem},
-    policy::addresses::url_key,
+    policy::url_map::url_key,
     refresh::{Planner, TokenKey, TokenPlan},
 };
 

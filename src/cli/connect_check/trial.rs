@@ -10,7 +10,7 @@ use crate::{
         rejection::{Detector, Verdict, verdict_from_head},
     },
     config::{BaseUrl, Route},
-    http::{challenge::windows_authentication, form},
+    http::{form, windows_auth::windows_authentication},
 };
 
 pub struct Trial<'a> {

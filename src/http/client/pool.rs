@@ -25,7 +25,7 @@ use super::{
 use crate::{
     config::{BaseUrl, Outbound},
     flights::Flights,
-    http::{Body, BoxError, Kind, Problem, Requester, Response},
+    http::{Body, BoxError, CallerId, Kind, Problem, Response},
     system::lock,
 };
 
@@ -125,8 +125,8 @@ impl Pool {
         Arc::ptr_eq(&self.upstream, upstream)
     }
 
-    pub async fn turn(&self, requester: Requester) -> Result<Turn, Problem> {
-        let queued = match self.upstream.turns.take(requester) {
+    pub async fn turn(&self, caller: CallerId) -> Result<Turn, Problem> {
+        let queued = match self.upstream.turns.take(caller) {
             Ok(turn) => return Ok(turn),
             Err(queued) => queued,
         };
@@ -311,7 +311,7 @@ mod tests {
         };
         let pool = Pool::new(Upstream::new(server, Connector::new(&settings).unwrap().into(), &settings, hour));
         for number in ["1", "1", "1", "2"] {
-            let turn = pool.turn(Requester(0)).await.unwrap();
+            let turn = pool.turn(CallerId(0)).await.unwrap();
             assert_eq!(pool.send(Request::default(), Reuse::Any, turn).await.unwrap().headers()["number"], number);
             tokio::time::pause();
             tokio::time::advance(MAX_CONNECTION_AGE / 2).await;

@@ -1,6 +1,6 @@
 //! Shares out the requests that one server may have under way.
 //!
-//! Nobody holds more than half of the turns, and a turn that ends goes to the waiting requester who holds the fewest.
+//! Nobody holds more than half of the turns, and a turn that ends goes to the waiting caller who holds the fewest.
 
 use std::{
     collections::VecDeque,
@@ -10,22 +10,22 @@ use std::{
 use foldhash::HashMap;
 use tokio::sync::oneshot;
 
-use crate::{http::Requester, system::lock};
+use crate::{http::CallerId, system::lock};
 
 pub struct Turns(Mutex<Allocation>);
 
 struct Allocation {
     free: usize,
     max_each: usize,
-    held: HashMap<Requester, usize>,
+    held: HashMap<CallerId, usize>,
     /// Whoever was served longest ago comes first.
-    waiting: VecDeque<(Requester, VecDeque<oneshot::Sender<Turn>>)>,
+    waiting: VecDeque<(CallerId, VecDeque<oneshot::Sender<Turn>>)>,
 }
 
 /// The right to have one request under way. It ends on drop.
 pub struct Turn {
     turns: Arc<Turns>,
-    requester: Requester,
+    caller: CallerId,
 }
 
 impl Turns {
@@ -40,39 +40,39 @@ impl Turns {
     }
 
     /// A turn, or else a place in the queue, which dropping gives up.
-    pub fn take(self: &Arc<Self>, requester: Requester) -> Result<Turn, oneshot::Receiver<Turn>> {
+    pub fn take(self: &Arc<Self>, caller: CallerId) -> Result<Turn, oneshot::Receiver<Turn>> {
         let mut allocation = lock(&self.0);
-        if allocation.grant(requester) {
-            return Ok(Turn { turns: self.clone(), requester });
+        if allocation.grant(caller) {
+            return Ok(Turn { turns: self.clone(), caller });
         }
         let (sender, receiver) = oneshot::channel();
         allocation.drop_cancelled();
-        match allocation.waiting.iter_mut().find(|(other, _)| *other == requester) {
+        match allocation.waiting.iter_mut().find(|(other, _)| *other == caller) {
             Some((_, queue)) => queue.push_back(sender),
-            None => allocation.waiting.push_back((requester, [sender].into())),
+            None => allocation.waiting.push_back((caller, [sender].into())),
         }
         Err(receiver)
     }
 }
 
 impl Allocation {
-    fn held_by(&self, requester: Requester) -> usize {
-        self.held.get(&requester).copied().unwrap_or(0)
+    fn held_by(&self, caller: CallerId) -> usize {
+        self.held.get(&caller).copied().unwrap_or(0)
     }
 
-    fn grant(&mut self, requester: Requester) -> bool {
-        let may_have = self.free > 0 && self.held_by(requester) < self.max_each;
+    fn grant(&mut self, caller: CallerId) -> bool {
+        let may_have = self.free > 0 && self.held_by(caller) < self.max_each;
         if may_have {
             self.free -= 1;
-            *self.held.entry(requester).or_default() += 1;
+            *self.held.entry(caller).or_default() += 1;
         }
         may_have
     }
 
-    fn release(&mut self, requester: Requester) {
+    fn release(&mut self, caller: CallerId) {
         self.free += 1;
-        if let Some(held @ 2..) = self.held.remove(&requester) {
-            self.held.insert(requester, held - 1);
+        if let Some(held @ 2..) = self.held.remove(&caller) {
+            self.held.insert(caller, held - 1);
         }
     }
 
@@ -83,16 +83,16 @@ impl Allocation {
         });
     }
 
-    fn grant_to_next(&mut self) -> Option<(Requester, oneshot::Sender<Turn>)> {
+    fn grant_to_next(&mut self) -> Option<(CallerId, oneshot::Sender<Turn>)> {
         self.drop_cancelled();
         let at = (0..self.waiting.len()).min_by_key(|&at| self.held_by(self.waiting[at].0))?;
         if !self.grant(self.waiting[at].0) {
             return None;
         }
-        let (requester, mut queue) = self.waiting.remove(at)?;
+        let (caller, mut queue) = self.waiting.remove(at)?;
         let sender = queue.pop_front()?;
-        self.waiting.push_back((requester, queue));
-        Some((requester, sender))
+        self.waiting.push_back((caller, queue));
+        Some((caller, sender))
     }
 }
 
@@ -100,12 +100,12 @@ impl Drop for Turn {
     fn drop(&mut self) {
         let next = {
             let mut allocation = lock(&self.turns.0);
-            allocation.release(self.requester);
+            allocation.release(self.caller);
             allocation.grant_to_next()
         };
-        if let Some((requester, sender)) = next {
+        if let Some((caller, sender)) = next {
             // If that request has just been cancelled, the turn comes back here and goes on to another.
-            drop(sender.send(Turn { turns: self.turns.clone(), requester }));
+            drop(sender.send(Turn { turns: self.turns.clone(), caller }));
         }
     }
 }
@@ -117,9 +117,9 @@ mod tests {
     #[test]
     fn a_newcomer_goes_before_those_who_hold_turns_and_a_cancelled_wait_costs_none() {
         let turns = Turns::new(4);
-        let take = |requester| turns.take(Requester(requester));
-        let mut held = Vec::from([1, 1, 2, 2].map(|requester| take(requester).ok().unwrap()));
-        let [mut greedy, cancelled, mut newcomer] = [2, 3, 4].map(|requester| take(requester).err().unwrap());
+        let take = |caller| turns.take(CallerId(caller));
+        let mut held = Vec::from([1, 1, 2, 2].map(|caller| take(caller).ok().unwrap()));
+        let [mut greedy, cancelled, mut newcomer] = [2, 3, 4].map(|caller| take(caller).err().unwrap());
         drop((cancelled, held.pop()));
         assert!(greedy.try_recv().is_err());
         drop(newcomer.try_recv().unwrap());

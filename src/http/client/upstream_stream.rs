@@ -12,7 +12,7 @@ use tokio::{
     net::{TcpStream, tcp::OwnedReadHalf},
 };
 
-use crate::http::{outbox::Writer, progress_timer::ProgressTimer};
+use crate::http::{progress_timer::ProgressTimer, write_batch::Writer};
 
 pub struct UpstreamStream {
     reader: OwnedReadHalf,

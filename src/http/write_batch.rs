@@ -30,10 +30,10 @@ const MAX_UNSENT_LEN: usize = 64 << 10;
 const MAX_QUEUED_WRITES: usize = 64;
 
 /// The sockets that the thread's next flush will serve. None once that has begun.
-type Outbox = Mutex<Option<Vec<Arc<SharedSocket>>>>;
+type WriteBatch = Mutex<Option<Vec<Arc<SharedSocket>>>>;
 
 thread_local! {
-    static OUTBOX: RefCell<Weak<Outbox>> = const { RefCell::new(Weak::new()) };
+    static CURRENT_BATCH: RefCell<Weak<WriteBatch>> = const { RefCell::new(Weak::new()) };
 }
 
 /// The writing half of a socket. What it has accepted leaves without a flush, as from the kernel's own buffer.
@@ -44,7 +44,7 @@ struct SharedSocket {
     socket: ScopeGuard<OwnedWriteHalf, fn(OwnedWriteHalf)>,
     /// Goes before anything else. A failed send leaves it here, so that the next write fails too.
     unsent: Mutex<Vec<u8>>,
-    /// Whether it is in an outbox, so that more may be added to `unsent`.
+    /// Whether it is in a batch, so that more may be added to `unsent`.
     is_queued: AtomicBool,
     /// Rises whenever the peer is seen to take something.
     progress: AtomicU64,
@@ -180,9 +180,9 @@ impl SharedSocket {
 }
 
 fn enqueue(shared: Arc<SharedSocket>) {
-    OUTBOX.with_borrow_mut(|current| {
-        if let Some(outbox) = current.upgrade()
-            && let Some(sockets) = &mut *lock(&outbox)
+    CURRENT_BATCH.with_borrow_mut(|current| {
+        if let Some(batch) = current.upgrade()
+            && let Some(sockets) = &mut *lock(&batch)
         {
             sockets.push(shared);
             if sockets.len() == MAX_QUEUED_WRITES {
@@ -190,10 +190,10 @@ fn enqueue(shared: Arc<SharedSocket>) {
             }
             return;
         }
-        let outbox = Arc::new(Mutex::new(Some(vec![shared])));
-        *current = Arc::downgrade(&outbox);
+        let batch = Arc::new(Mutex::new(Some(vec![shared])));
+        *current = Arc::downgrade(&batch);
         // A new task goes to the back of the queue.
-        tokio::spawn(async move { lock(&outbox).take().map(flush) });
+        tokio::spawn(async move { lock(&batch).take().map(flush) });
     });
 }
 
@@ -275,7 +275,7 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_burst_beyond_one_outbox_is_delivered_whole() {
+    async fn a_burst_beyond_one_batch_is_delivered_whole() {
         let pairs = futures_util::future::join_all((0..2 * MAX_QUEUED_WRITES + 1).map(|_| connected())).await;
         for (writer, _) in &pairs {
             write(writer, b"!").await.unwrap();

@@ -6,9 +6,9 @@ use crate::telemetry::RequestLog;
 
 /// A person with all of their sessions and keys, or else a client's address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Requester(pub(super) u64);
+pub struct CallerId(pub(super) u64);
 
-impl Requester {
+impl CallerId {
     pub fn of(log: &RequestLog) -> Self {
         static HASHER: LazyLock<foldhash::quality::RandomState> = LazyLock::new(Default::default);
         Self(match (&log.user, log.client) {
