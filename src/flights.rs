@@ -30,6 +30,10 @@ where
         Self { under_way: Arc::default(), tasks }
     }
 
+    pub fn under_way(&self, key: &K) -> Option<FlightHandle<T>> {
+        self.under_way.get(key).map(|flight| FlightHandle(flight.clone()))
+    }
+
     /// Joins the flight for `key`, or starts it as a task of its own.
     pub fn join<F: Future<Output = T> + Send + 'static>(&self, key: K, job: impl FnOnce() -> F) -> FlightHandle<T> {
         let mut sender = None;

@@ -80,6 +80,13 @@ impl<'a> Operation<'a> {
         operation
     }
 
+    /// Whether it fetches one of the many small pieces that a server keeps ready, such as tiles and scene nodes.
+    /// `path` is the one that it was classed by.
+    pub fn is_tile(&self, path: &[&str]) -> bool {
+        let is_cache = |segment: &&str| matches!(*segment, "tile" | "tilemap" | "nodes" | "nodepages");
+        self.class == Class::Read && path.iter().skip(self.service.end).any(is_cache)
+    }
+
     fn new(class: Class, content: Content, name: &'a str) -> Self {
         Self { class, content, area: Area::General, name, service: 0..0, relays: Relays::default() }
     }

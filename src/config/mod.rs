@@ -148,6 +148,7 @@ pub struct Outbound {
 pub struct Limits {
     pub max_body: u64,
     pub max_spool: u64,
+    pub max_reply_memory: u64,
     pub max_connections: usize,
     pub request_timeout: Duration,
     pub send_timeout: Duration,

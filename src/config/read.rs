@@ -370,9 +370,14 @@ fn outbound(table: &Table) -> Outbound {
 
 fn limits(table: &Table) -> Limits {
     let max_body = table.size("max_body", 2 * GIB);
+    let max_reply_memory = table.size("max_reply_memory", 128 << 20);
+    if max_reply_memory < 16 << 20 {
+        table.mistake("max_reply_memory", "must be at least \"16MiB\"");
+    }
     Limits {
         max_body,
         max_spool: table.size("max_spool", max_body.saturating_mul(4).max(8 * GIB)),
+        max_reply_memory,
         max_connections: table.with("max_connections", |text| count(text, 10_000_000)).unwrap_or(16_384),
         request_timeout: table.duration("request_timeout", Duration::from_secs(30)),
         send_timeout: table.duration("send_timeout", Duration::from_mins(1)),

@@ -2,60 +2,53 @@
 
 use std::sync::Arc;
 
+use super::route_call::RouteCall;
 use crate::{
     clock::{self, Millis},
     config::{Credential, SharedKind},
-    gateway::Worker,
     http::{Kind, Problem},
-    policy::routing::Target,
     refresh::{ServiceId, TokenKey, TokenPlan, TokenUse},
-    session::{Entry, record::ISSUER},
+    session::record::ISSUER,
 };
 
 /// The token for one target, and how it was come by.
 pub struct TargetCredential<'a> {
-    worker: &'a Worker,
-    pub target: &'a Target<'a>,
-    session: Option<&'a Arc<Entry>>,
-    service: &'a [&'a str],
+    call: RouteCall<'a>,
     pub plan: Option<Arc<TokenPlan>>,
     pub token: TokenUse<'a>,
 }
 
 impl<'a> TargetCredential<'a> {
     /// None on a route without a credential.
-    pub async fn of(
-        worker: &'a Worker,
-        target: &'a Target<'a>,
-        service: &'a [&'a str],
-        session: Option<&'a Arc<Entry>>,
-        now: Millis,
-    ) -> Result<Option<Self>, Problem> {
+    pub async fn of(call: RouteCall<'a>, now: Millis) -> Result<Option<Self>, Problem> {
+        let RouteCall { gateway, target, operation, .. } = call;
+        let (coordinator, service) = (&gateway.process.coordinator, &target.segments[operation.service.clone()]);
         let id = |plan: Option<&TokenPlan>| {
             ServiceId::of((&target.route.name, service, plan.is_some_and(|plan| plan.server.is_some())))
         };
         let (plan, token) = match &target.route.credential {
             Credential::None => return Ok(None),
             Credential::Shared(shared) if matches!(shared.kind, SharedKind::ApiKey { .. }) => {
-                (None, TokenUse::of_api_key(&worker.coordinator, &shared.secret, id(None))?)
+                (None, TokenUse::of_api_key(coordinator, &shared.secret, id(None))?)
             }
             Credential::User | Credential::Shared(_) => {
-                let plan = worker.routes[target.index].planner.plan(target, false).await?;
-                let entry = plan.shared.as_ref().or(session).ok_or_else(Problem::signed_out)?.clone();
+                let plan = gateway.routes[target.index].planner.plan(target, false).await?;
+                let entry = plan.shared.as_ref().or(call.caller().session.as_ref());
+                let entry = entry.ok_or_else(Problem::signed_out)?.clone();
                 let token_key = TokenKey { entry, source: plan.source.clone(), server: plan.server.clone() };
-                let token = TokenUse::begin(&worker.coordinator, token_key, id(Some(&plan)), now).await?;
+                let token = TokenUse::begin(coordinator, token_key, id(Some(&plan)), now).await?;
                 (Some(plan), token)
             }
         };
-        Ok(Some(Self { worker, target, session, service, plan, token }))
+        Ok(Some(Self { call, plan, token }))
     }
 
     /// Tells whether there is a better token to try.
     pub async fn rejected(&mut self, may_send_again: bool) -> Result<bool, Problem> {
         if may_send_again && self.plan.as_ref().is_some_and(|plan| plan.is_guess) {
-            let (planner, now) = (&self.worker.routes[self.target.index].planner, clock::now());
-            if planner.plan(self.target, true).await?.server.is_some()
-                && let Some(informed) = Self::of(self.worker, self.target, self.service, self.session, now).await?
+            let RouteCall { gateway, target, .. } = self.call;
+            if gateway.routes[target.index].planner.plan(target, true).await?.server.is_some()
+                && let Some(informed) = Self::of(self.call, clock::now()).await?
             {
                 *self = informed;
                 return Ok(true);
@@ -65,7 +58,7 @@ impl<'a> TargetCredential<'a> {
     }
 
     pub fn token_rejected_problem(&self) -> Problem {
-        let route = self.target.route;
+        let route = self.call.route();
         let mut problem =
             Problem::new(Kind::TokenRejected, "The server rejects even a fresh token. The likely causes follow.");
         // The portal's own token stands in for a server's that it would not give.

@@ -2,34 +2,36 @@
 
 use std::{
     collections::{BTreeSet, HashMap},
-    io::{self, Write},
-    sync::Arc,
+    io,
     time::Duration,
 };
 
-use async_trait::async_trait;
-use http::Method;
+use http::{Method, StatusCode};
 
 use super::{
     credential::TargetCredential,
-    exchange::{EditSource, Exchange},
-    fields::{Edits, FieldWriter, Fields},
-    request,
+    exchange,
+    lent_tokens::Ledger,
+    request::UpstreamRequest,
+    request_headers,
+    route_call::RouteCall,
+    scrubbed_reply::{BodyKind, ScrubbedReply},
     web_map::{self, LayerAccess},
 };
 use crate::{
-    arcgis::{Token, operation::Class},
+    arcgis::{
+        Token,
+        operation::{Area, Class},
+    },
     clock,
-    config::{Access, Credential, Route, SharedKind},
-    gateway::Worker,
-    http::Problem,
+    config::{Credential, SharedKind},
+    gateway::check_caller,
+    http::{Kind, Problem, parameters::Parameters},
     policy::{
         access,
         path::{CleanPath, sendable},
-        routing::Target,
         url_map::{says_https, split_url},
     },
-    session::{Entry, Key, Owner},
     telemetry::RequestLog,
 };
 
@@ -38,142 +40,127 @@ const MAX_LAYERS: usize = 1000;
 /// A server that arcgate cannot reach may still be in reach of the print service.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub struct PrintJob<'a> {
-    worker: &'a Worker,
-    route: &'a Route,
-    session: Option<&'a Arc<Entry>>,
-    maps: Arc<Fields>,
-    /// Where lent tokens are noted.
-    ledger: Option<Arc<Entry>>,
+/// Gives each layer of the web maps in `maps` its upstream URL and its token.
+pub async fn lend_tokens(
+    call: RouteCall<'_>,
+    ledger: Option<&Ledger<'_>>,
+    log: &RequestLog,
+    maps: Parameters,
+) -> Result<Parameters, Problem> {
+    let route = call.route();
+    if !route.print || call.operation.area != Area::Printing || matches!(route.layer_credential(), Credential::None) {
+        return Ok(maps);
+    }
+    if !maps.is_complete() {
+        let (route, id) = (&route.name, log.id());
+        tracing::warn!(route, id, "a print job's body is no form that arcgate can read, so layers may get no token");
+    }
+    let (maps, addresses) = maps.edit(BTreeSet::new(), note_addresses).await?;
+    let mut lender = Lender { call, ledger, log, probed: Vec::new() };
+    let mut granted = HashMap::new();
+    for address in addresses {
+        if let Some(access) = lender.access(&address).await? {
+            granted.insert(address, access);
+        }
+    }
+    Ok(maps.edit(Loans { granted, left: MAX_LAYERS }, add_tokens).await?.0)
 }
 
-/// The record that lists the tokens which a route has lent. A job's inputs can be read back later, on any replica.
-pub fn ledger(
-    worker: &Worker,
-    route: &Route,
-    session: Option<&Arc<Entry>>,
-    own: Option<&TargetCredential>,
-) -> Option<Arc<Entry>> {
-    match route.layer_credential() {
-        Credential::User => session.cloned(),
-        lent if lent.is_same_as(&route.credential) => Some(own?.token.token_key()?.entry.clone()),
-        _ => {
-            let name = format!("print\n{}", route.name);
-            Some(worker.sessions.shared(Key::hashing(Owner::SharedCredential, name.as_bytes())))
-        }
-    }
-}
-
-impl<'a> PrintJob<'a> {
-    pub fn new(
-        worker: &'a Worker,
-        route: &'a Route,
-        session: Option<&'a Arc<Entry>>,
-        maps: Fields,
-        ledger: Option<Arc<Entry>>,
-    ) -> Self {
-        Self { worker, route, session, maps: Arc::new(maps), ledger }
-    }
-
-    /// The upstream URL and the token for a layer that the caller could read through arcgate anyway.
-    /// `probed` lists the tokens that have been tried for this send.
-    async fn access(
-        &self,
-        address: &str,
-        probed: &mut Vec<Token>,
-        log: &RequestLog,
-    ) -> Result<Option<LayerAccess>, Problem> {
-        let Some((authority, path, _)) = split_url(address) else { return Ok(None) };
-        let Ok(path) = CleanPath::resolve(path) else { return Ok(None) };
-        let Ok(Some(target)) = self.worker.router.checked_target_of(says_https(address), authority, &path) else {
-            return Ok(None);
-        };
-        let (route, operation) = (target.route, target.operation(&Method::GET, "", false));
-        let person = self.session.and_then(|entry| Some(entry.record().sign_in.as_ref()?.person.clone()));
-        let is_admitted = route.access == Access::Public
-            || person.is_some_and(|person| access::admit(route.allow.as_ref(), &person).is_ok());
-        let may_read = is_admitted && operation.class == Class::Read && access::permit(&target, &operation).is_ok();
-        let is_arcgis_token = !matches!(route.credential.kind(), Some(SharedKind::ApiKey { parameter: Some(_) }));
-        if !(may_read && is_arcgis_token && route.credential.is_same_as(self.route.layer_credential())) {
-            return Ok(None);
-        }
-        let service = &target.segments[operation.service];
-        let current = || TargetCredential::of(self.worker, &target, service, self.session, clock::now());
-        let Some(mut credential) = current().await? else { return Ok(None) };
-        if !probed.contains(credential.token.token()) {
-            self.probe(&target, credential, log.clone()).await;
-            let Some(renewed) = current().await? else { return Ok(None) };
-            credential = renewed;
-            probed.push(credential.token.token().clone());
-        }
-        self.note_lent(&credential).await;
-        Ok(Some(LayerAccess {
-            url: format!("{}{}", route.upstream, target.rest),
-            token: credential.token.token().clone(),
-        }))
-    }
-
-    /// A print service hides a layer's 498, so the token is tried at the layer first. That heals a dead one.
-    async fn probe(&self, target: &Target<'_>, credential: TargetCredential<'_>, mut log: RequestLog) {
-        let headers = request::own_headers(target.route, self.worker.routes[target.index].host.clone());
-        let rest = sendable(target.rest.as_bytes());
-        let (pool, path) = (&self.worker.pools[target.index], (target.route.upstream.path(), &*rest));
-        let mut exchange = Exchange::new(pool, Method::GET, path, "f=json".into(), headers);
-        exchange.authorize(credential, Class::Read, false);
-        if let Ok(Ok(answer)) = tokio::time::timeout(PROBE_TIMEOUT, exchange.run(&mut log)).await {
-            answer.reply.into_body().discard();
-        }
-    }
-
-    async fn note_lent(&self, credential: &TargetCredential<'_>) {
-        let (Some(key), Some(ledger)) = (credential.token.token_key(), &self.ledger) else { return };
-        let issued = key.entry.record().token(key.audience()).cloned();
-        if let Some(issued) = issued.filter(|issued| !ledger.record().lent.contains(issued)) {
-            ledger.update(|record| record.lend(&issued));
-            self.worker.sessions.sync_if_possible(ledger).await;
-        }
-    }
-}
-
-#[async_trait]
-impl EditSource for PrintJob<'_> {
-    async fn edits(&self, log: &RequestLog) -> Result<Edits, Problem> {
-        let addresses = Fields::work_on(&self.maps, layer_addresses).await?;
-        let (mut granted, mut probed) = (HashMap::new(), Vec::new());
-        for address in addresses {
-            if let Some(access) = self.access(&address, &mut probed, log).await? {
-                granted.insert(address, access);
-            }
-        }
-        let urls = self.worker.addresses.to_upstream.clone();
-        let with_tokens = move |maps: &Fields| {
-            // Each token makes the map longer, so layers that share an address count too.
-            let mut lendable = 0..MAX_LAYERS;
-            let mut look_up = |address: &str| granted.get(address).filter(|_| lendable.next().is_some()).cloned();
-            let edited = maps.values.iter().map(|(location, text)| {
-                let mut writer = FieldWriter::new(location.clone(), urls.clone());
-                // What is not JSON goes as it came, for the service to complain about.
-                if !web_map::copy(text, &mut look_up, &mut writer) {
-                    let _ = writer.write_all(text);
-                }
-                writer.finish()
-            });
-            edited.collect()
-        };
-        Ok(Edits::new(Fields::work_on(&self.maps, with_tokens).await?, self.maps.clone()))
-    }
-}
-
-fn layer_addresses(maps: &Fields) -> BTreeSet<String> {
-    let mut addresses = BTreeSet::new();
+fn note_addresses(addresses: &mut BTreeSet<String>, map: &[u8]) -> Option<Vec<u8>> {
     let mut note = |address: &str| {
         if addresses.len() < MAX_LAYERS {
             addresses.insert(address.to_owned());
         }
         None
     };
-    for (_, text) in &maps.values {
-        web_map::copy(text, &mut note, &mut io::sink());
+    web_map::copy(map, &mut note, &mut io::sink());
+    None
+}
+
+struct Loans {
+    granted: HashMap<String, LayerAccess>,
+    /// Each token makes the map longer, so layers that share an address count too.
+    left: usize,
+}
+
+/// What is not JSON goes as it came, for the service to complain about.
+fn add_tokens(loans: &mut Loans, map: &[u8]) -> Option<Vec<u8>> {
+    let mut look_up = |address: &str| {
+        let access = loans.granted.get(address)?;
+        loans.left = loans.left.checked_sub(1)?;
+        Some(access.clone())
+    };
+    let mut copy = Vec::with_capacity(map.len() + map.len() / 16);
+    web_map::copy(map, &mut look_up, &mut copy).then_some(copy)
+}
+
+struct Lender<'a> {
+    call: RouteCall<'a>,
+    ledger: Option<&'a Ledger<'a>>,
+    log: &'a RequestLog,
+    /// The tokens that have been tried for this send.
+    probed: Vec<Token>,
+}
+
+impl Lender<'_> {
+    /// The upstream URL and the token for a layer that the caller could read through arcgate anyway.
+    async fn access(&mut self, address: &str) -> Result<Option<LayerAccess>, Problem> {
+        let gateway = self.call.gateway;
+        let Some((authority, path, _)) = split_url(address) else { return Ok(None) };
+        let Ok(path) = CleanPath::resolve(path) else { return Ok(None) };
+        let Ok(Some(target)) = gateway.router.checked_target_of(says_https(address), authority, &path) else {
+            return Ok(None);
+        };
+        let (route, operation) = (target.route, target.operation(&Method::GET, "", false));
+        let may_read = check_caller(&gateway.config, self.call.caller(), route.access, route.allow.as_ref()).is_ok()
+            && operation.class == Class::Read
+            && access::permit(&target, &operation).is_ok();
+        let is_arcgis_token = !matches!(route.credential.kind(), Some(SharedKind::ApiKey { parameter: Some(_) }));
+        if !(may_read && is_arcgis_token && route.credential.is_same_as(self.call.route().layer_credential())) {
+            return Ok(None);
+        }
+        let layer = RouteCall { target: &target, operation: &operation, ..self.call };
+        let Some(mut credential) = TargetCredential::of(layer, clock::now()).await? else { return Ok(None) };
+        if !self.probed.contains(credential.token.token()) {
+            probe(layer, self.log.clone()).await;
+            let Some(renewed) = TargetCredential::of(layer, clock::now()).await? else { return Ok(None) };
+            credential = renewed;
+            self.probed.push(credential.token.token().clone());
+        }
+        if let Some(ledger) = self.ledger {
+            ledger.note(&credential).await;
+        }
+        let url = format!("{}{}", route.upstream, target.rest);
+        Ok(Some(LayerAccess { url, token: credential.token.token().clone() }))
     }
-    addresses
+}
+
+/// A print service hides a layer's 498, so the token is tried at the layer first. That heals a dead one.
+async fn probe(layer: RouteCall<'_>, mut log: RequestLog) {
+    let RouteCall { gateway, target, .. } = layer;
+    let mut request = UpstreamRequest {
+        method: Method::GET,
+        path: (target.route.upstream.path(), sendable(target.rest.as_bytes())),
+        query: "f=json".into(),
+        headers: request_headers::own_headers(target.route, gateway.routes[target.index].host.clone()),
+        body: None,
+        is_read: true,
+        is_jsonp: false,
+    };
+    let exchange = exchange::run(layer, &mut request, None, clock::now(), &mut log);
+    if let Ok(Ok(reply)) = tokio::time::timeout(PROBE_TIMEOUT, exchange).await {
+        reply.discard();
+    }
+}
+
+/// Tokens can be taken only out of text.
+pub fn refuse_unscrubbed_inputs(call: RouteCall, reply: &ScrubbedReply) -> Result<(), Problem> {
+    let asks_for_inputs = call.operation.area == Area::Printing && call.operation.name == "inputs";
+    if asks_for_inputs && reply.kind == BodyKind::Data && reply.status() == StatusCode::OK {
+        return Err(Problem::new(
+            Kind::OperationRefused,
+            "A print job's inputs may hold tokens, so they are served only as text.",
+        ));
+    }
+    Ok(())
 }

@@ -1,12 +1,12 @@
 //! An upstream's redirects: those that would come back for ever, and those of a legacy call.
 
-use http::{Method, header};
+use http::{HeaderMap, Method, StatusCode, header};
 use percent_encoding::percent_decode_str;
 use url::{Position, Url};
 
 use crate::{
     config::BaseUrl,
-    http::{Kind, Problem, Response, form, headers},
+    http::{Kind, Problem, form, headers},
     policy::{
         path::{CleanPath, depth, normalize_own},
         routing::{Router, Target},
@@ -24,9 +24,9 @@ pub struct Redirect<'a> {
 }
 
 impl<'a> Redirect<'a> {
-    pub fn of(server: &'a BaseUrl, rest: &'a str, reply: &Response) -> Option<Self> {
-        let status = Some(reply.status().as_u16()).filter(|status| matches!(status, 301..=303 | 307 | 308))?;
-        let location = headers::text(reply.headers(), header::LOCATION)?;
+    pub fn of(server: &'a BaseUrl, rest: &'a str, status: StatusCode, reply: &HeaderMap) -> Option<Self> {
+        let status = Some(status.as_u16()).filter(|status| matches!(status, 301..=303 | 307 | 308))?;
+        let location = headers::text(reply, header::LOCATION)?;
         let to = Url::parse(&format!("{server}{rest}")).ok()?.join(location).ok()?;
         matches!(to.scheme(), "http" | "https").then_some(Self { server, rest, status, to })
     }

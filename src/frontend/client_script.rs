@@ -26,10 +26,10 @@ pub async fn serve(call: &mut Call<'_>) -> Result<Response, Problem> {
     if !matches!(call.method, Method::GET | Method::HEAD) {
         return Err(Problem::wrong_method("GET, HEAD"));
     }
-    let (config, authenticator) = (&call.worker.config, &call.worker.authenticator);
+    let (config, authenticator) = (&call.gateway.config, &call.gateway.process.authenticator);
     call.log.operation = "client.js".into();
     // Any page may load the script. One that may not use the cookie gets what a stranger gets.
-    let entry = identify(call, &Query::default(), Effect::Site).await.ok();
+    let entry = identify(call, &Query::default(), Effect::Site).await.ok().and_then(|caller| caller.session);
     let session = entry.zip(authenticator.as_ref()).and_then(|(entry, authenticator)| authenticator.describe(&entry));
     let is_public = config.frontend.as_ref().is_some_and(|frontend| frontend.access == Access::Public);
     let settings = settings(config, session.as_ref(), session.is_some() || is_public);

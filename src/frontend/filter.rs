@@ -11,20 +11,20 @@ use crate::{
     gateway::{Gateway, file_cache::Variant},
     http::{Problem, Response, coding, headers},
     rewrite::{
-        document::{self, DocumentEdit, Gzip, RewritePlan, WaitFor},
+        document::{self, DocumentEdit, Gzip, Reader, RewritePlan, WaitFor},
         rewriter::Rules,
+        validators,
     },
 };
 
 pub struct FileFilter<'a> {
     gateway: &'a Gateway,
-    swaps_urls: bool,
-    injection: Option<ScriptInjection<'a>>,
+    rewrites_urls: bool,
+    injects: bool,
     wait_for: WaitFor,
     compresses: bool,
     /// Tells this form of the file from others, in its ETag.
     mark: String,
-    has_marked_copy: bool,
 }
 
 /// Text, and the binary formats that have no compression of their own.
@@ -36,14 +36,14 @@ pub fn is_compressible(headers: &HeaderMap) -> bool {
 }
 
 pub fn variant(request: &HeaderMap, frontend: &Frontend, path: &str, normalized: &str) -> Variant {
-    let swaps_urls = match &frontend.rewrite {
+    let rewrites_urls = match &frontend.rewrite {
         Rewrite::All => true,
         Rewrite::Matching(globs) => {
             let index = if path.ends_with('/') { "/index.html" } else { "" };
             globs.is_match([normalized, index].concat().trim_start_matches('/'))
         }
     };
-    Variant { swaps_urls, takes_gzip: coding::accepts_gzip(request) }
+    Variant { rewrites_urls, takes_gzip: coding::accepts_gzip(request) }
 }
 
 impl<'a> FileFilter<'a> {
@@ -52,29 +52,26 @@ impl<'a> FileFilter<'a> {
         let is_folder = frontend.is_some_and(|frontend| matches!(frontend.source, FrontendSource::Folder(_)));
         Self {
             gateway,
-            swaps_urls: variant.swaps_urls,
-            injection: frontend.is_some_and(|frontend| frontend.inject).then_some(ScriptInjection(&gateway.config)),
+            rewrites_urls: variant.rewrites_urls,
+            injects: frontend.is_some_and(|frontend| frontend.inject),
             wait_for: if is_folder { WaitFor::End } else { WaitFor::FirstBytes },
             compresses: variant.takes_gzip,
             mark: format!("{}-{}", gateway.addresses.mark, if variant.takes_gzip { "gzip" } else { "plain" }),
-            has_marked_copy: false,
         }
     }
 
-    /// Gives a request's conditions the form that the file's source knows.
-    pub fn for_request(self, request: &mut HeaderMap) -> Self {
-        Self { has_marked_copy: document::unmark_validators(request, &self.mark), ..self }
-    }
-
-    /// For a caller that compresses the result itself.
-    pub fn without_compression(self) -> Self {
-        Self { compresses: false, ..self }
+    /// Gives a request's conditions the form that the file's source knows. Tells whether they name a filtered copy.
+    pub fn unmark(&self, request: &mut HeaderMap) -> bool {
+        validators::unmark_validators(request, &self.mark)
     }
 
     fn plan(&self, headers: &HeaderMap) -> RewritePlan<'_> {
         let is_document = document::is_text(headers) && !document::is_download(headers);
-        let urls = (is_document && self.swaps_urls).then(|| self.gateway.addresses.to_public.clone());
-        let injection = self.injection.as_ref().filter(|_| is_document && inject::is_html(headers));
+        let urls = (is_document && self.rewrites_urls).then(|| self.gateway.addresses.to_public.clone());
+        let mut edits: Vec<Box<dyn DocumentEdit>> = Vec::new();
+        if self.injects && is_document && inject::is_html(headers) {
+            edits.push(Box::new(ScriptInjection(&self.gateway.config)));
+        }
         RewritePlan {
             rules: Rules { urls, ..Rules::default() },
             gzip: match self.compresses {
@@ -84,7 +81,7 @@ impl<'a> FileFilter<'a> {
             },
             mark: &self.mark,
             wait_for: self.wait_for,
-            edit: injection.map(|injection| injection as &dyn DocumentEdit),
+            edits,
         }
     }
 
@@ -95,33 +92,41 @@ impl<'a> FileFilter<'a> {
 
     pub async fn changes(&self, whole: Response) -> Result<bool, Problem> {
         let plan = self.plan(whole.headers());
-        document::is_changed(whole, plan).await
+        Ok(may_change_text(&plan) && document::is_changed(whole, plan).await?)
     }
 
-    pub async fn apply(&self, mut reply: Response) -> Result<Response, Problem> {
-        let (status, headers) = (reply.status().as_u16(), reply.headers_mut());
-        let plan = self.plan(headers);
-        let is_revalidated = status == 304 && self.has_marked_copy;
-        let is_filtered =
-            !matches!(status, 101 | 204 | 206 | 304) && (may_change_text(&plan) || is_compressible(headers));
-        if !is_filtered && !is_revalidated {
-            return Ok(reply);
+    /// Gives a file that the filter could change the validators of this form of it.
+    /// That holds even if it is unchanged today, since a route added later must reach a browser's cached copy.
+    pub fn mark(&self, headers: &mut HeaderMap) {
+        if may_change_text(&self.plan(headers)) || is_compressible(headers) {
+            self.mark_validators(headers);
         }
-        // Even if unchanged today: a route added later must reach a browser's cached copy.
-        document::mark_validators(headers, &self.mark);
-        if !headers::list(headers, header::VARY).any(|name| name.eq_ignore_ascii_case("accept-encoding")) {
-            headers.append(header::VARY, HeaderValue::from_static("Accept-Encoding"));
-        }
-        if is_revalidated && self.injection.is_some() {
+    }
+
+    /// For a 304 that confirms a filtered copy.
+    pub fn mark_revalidated(&self, headers: &mut HeaderMap) {
+        self.mark_validators(headers);
+        if self.injects {
             // This policy takes the place of the cached page's.
             csp::fit_headers(headers, &self.gateway.config);
         }
-        let is_work =
-            may_change_text(&plan) || plan.gzip == Gzip::Always && !headers.contains_key(header::CONTENT_ENCODING);
-        if is_filtered && is_work { document::rewrite(reply, plan).await } else { Ok(reply) }
+    }
+
+    fn mark_validators(&self, headers: &mut HeaderMap) {
+        validators::mark_validators(headers, &self.mark);
+        if !headers::list(headers, header::VARY).any(|name| name.eq_ignore_ascii_case("accept-encoding")) {
+            headers.append(header::VARY, HeaderValue::from_static("Accept-Encoding"));
+        }
+    }
+
+    /// For a whole file, whose headers have been marked.
+    pub async fn edit(&self, reply: Response, reader: Reader<'_, '_>) -> Result<Response, Problem> {
+        let plan = self.plan(reply.headers());
+        let compresses = plan.gzip == Gzip::Always && !reply.headers().contains_key(header::CONTENT_ENCODING);
+        if may_change_text(&plan) || compresses { document::rewrite(reply, plan, reader).await } else { Ok(reply) }
     }
 }
 
 fn may_change_text(plan: &RewritePlan) -> bool {
-    plan.rules.urls.is_some() || plan.edit.is_some()
+    plan.rules.urls.is_some() || !plan.edits.is_empty()
 }

@@ -1,19 +1,16 @@
-//! Serves a frontend's files, and nothing that lies beside or outside them.
+//! Finds a frontend's files, and nothing that lies beside or outside them.
 
 use std::{
     fs::Metadata,
     path::{Path, PathBuf},
 };
 
-use http::{HeaderMap, HeaderValue, Method, Request, StatusCode, header};
-use http_body_util::{BodyExt, Empty};
 use percent_encoding::percent_decode_str;
-use tower_http::services::ServeFile;
 
 use crate::{
-    config::Config,
-    gateway::{Call, file_cache::FileVersion},
-    http::{Body, Kind, Problem, Response, headers},
+    config::{Config, FrontendSource},
+    gateway::file_cache::FileVersion,
+    http::{Problem, threads::ThreadPermit},
     policy::path::fold_case,
 };
 
@@ -33,20 +30,6 @@ fn is_hidden(name: &str) -> bool {
         || is_server_side
         || is_backup
         || matches!(name, "web-inf" | "app_data")
-}
-
-/// `ServeFile` knows nothing of If-Range, and refuses every range that it does not understand.
-fn must_ignore_range(call: &Call, reply: &Response) -> bool {
-    let is_current = call.headers.get(header::IF_RANGE).is_none_or(|known| {
-        [header::ETAG, header::LAST_MODIFIED].iter().any(|validator| reply.headers().get(validator) == Some(known))
-    });
-    let ranges = headers::text(&call.headers, header::RANGE).and_then(|range| range.strip_prefix("bytes="));
-    let is_one_with_start = ranges.is_some_and(|ranges| !ranges.starts_with('-') && !ranges.contains(','));
-    match reply.status() {
-        StatusCode::PARTIAL_CONTENT => call.method == Method::HEAD || !is_current,
-        StatusCode::RANGE_NOT_SATISFIABLE => call.method == Method::HEAD || !is_current || !is_one_with_start,
-        _ => false,
-    }
 }
 
 /// Whether Windows, or a share that it serves, could take the name for another file's, or for a device's.
@@ -74,7 +57,15 @@ fn child(folder: &Path, name: &str) -> Option<PathBuf> {
 }
 
 /// None for a folder whose path lacks its final slash.
-pub async fn find(config: &Config, root: &Path, path: &str, normalized: &str) -> Result<Option<FileVersion>, Problem> {
+pub async fn find(
+    config: &Config,
+    thread: ThreadPermit,
+    path: &str,
+    normalized: &str,
+) -> Result<Option<FileVersion>, Problem> {
+    let Some(FrontendSource::Folder(root)) = config.frontend.as_ref().map(|frontend| &frontend.source) else {
+        return Err(Problem::not_found());
+    };
     // A colon names a drive or a stream on Windows.
     if normalized.split('/').any(is_hidden) || normalized.contains(':') {
         return Err(Problem::not_found());
@@ -113,39 +104,5 @@ pub async fn find(config: &Config, root: &Path, path: &str, normalized: &str) ->
             |path: &PathBuf| path.canonicalize().is_ok_and(|path| real.starts_with(&path) && !root.starts_with(&path));
         (!names.any(|name| is_hidden(&name)) && !private.iter().any(is_private)).then_some(Some(version))
     };
-    tokio::task::spawn_blocking(search).await.ok().flatten().ok_or_else(Problem::not_found)
-}
-
-pub async fn serve(file: &FileVersion, call: &Call<'_>) -> Result<Response, Problem> {
-    if !matches!(call.method, Method::GET | Method::HEAD) {
-        return Err(Problem::wrong_method("GET, HEAD"));
-    }
-    let reply = get(file, call.headers.clone()).await?;
-    if !must_ignore_range(call, &reply) {
-        return Ok(reply);
-    }
-    let mut whole = call.headers.clone();
-    whole.remove(header::RANGE);
-    get(file, whole).await
-}
-
-/// A GET even for a HEAD, so that a rewritten file reports its true length.
-async fn get(file: &FileVersion, headers: HeaderMap) -> Result<Response, Problem> {
-    let mut request = Request::new(Empty::<bytes::Bytes>::new());
-    *request.headers_mut() = headers;
-    let unreadable = |error: std::io::Error| {
-        Problem::new(Kind::NoRoom, "arcgate cannot read this file just now.").detail(error.kind().to_string())
-    };
-    let reply = ServeFile::new(&file.path).try_call(request).await.map_err(unreadable)?;
-    if reply.status() == StatusCode::NOT_FOUND {
-        return Err(Problem::not_found());
-    }
-    let mut reply = reply.map(|body| Body::stream(body.map_err(Into::into).into_data_stream()));
-    // Cached, but checked each time: a deployment shows at once, and an ended session leads to the sign-in.
-    reply.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
-    Ok(reply)
-}
-
-pub async fn whole(file: &FileVersion) -> Result<Response, Problem> {
-    get(file, HeaderMap::new()).await
+    thread.run(search).await.ok().flatten().ok_or_else(Problem::not_found)
 }

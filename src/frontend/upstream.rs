@@ -4,44 +4,82 @@ use std::borrow::Cow;
 
 use http::{HeaderMap, HeaderValue, header};
 
+use super::filter::FileFilter;
 use crate::{
     config::BaseUrl,
-    forward::{exchange::Exchange, redirect::Redirect, request},
-    gateway::{Call, Worker},
-    http::{Problem, Response, headers},
-    rewrite::rewriter::{Rules, rewrite_whole},
+    forward::{Redirect, Sender, UpstreamRequest, take_headers},
+    gateway::{Admission, Call, Caller, Gateway, receive_body},
+    http::{Problem, Response, client::pool::Pool, headers, reply_memory::ReplyMemory},
+    rewrite::{
+        document::Reader,
+        rewriter::{Rules, rewrite_whole},
+    },
 };
 
-/// `needs_whole` tells of a reply that it is a part, and of no use as such.
-pub async fn fetch(
-    call: &mut Call<'_>,
-    server: &BaseUrl,
-    path: &str,
-    query: Cow<'_, str>,
-    needs_whole: impl Fn(&Response) -> bool,
-) -> Result<Response, Problem> {
-    let worker = call.worker;
-    let pool = worker.frontend_pool.as_ref().ok_or_else(Problem::not_found)?;
-    let headers = request_headers(call, server);
-    let mut exchange = Exchange::new(pool, call.method.clone(), (server.path(), path), query, headers);
-    exchange.body = call.buffered.take();
-    let mut reply = exchange.run_for_usable(&mut call.log, |answer| needs_whole(&answer.reply)).await?.reply;
-    Redirect::of(server, path, &reply).map_or(Ok(()), |redirect| redirect.refuse_upgrade("frontend.upstream"))?;
-    clean_head(worker, reply.headers_mut(), server);
-    Ok(reply)
+pub struct Application<'a> {
+    pub server: &'a BaseUrl,
+    pub pool: &'a Pool,
+    pub filter: FileFilter<'a>,
 }
 
-fn request_headers(call: &mut Call, server: &BaseUrl) -> HeaderMap {
-    let worker = call.worker;
-    let public_url = &worker.config.public_url;
-    let cookies = worker.cookies.others(&call.headers);
-    let mut headers = request::take_headers(call, headers::value(server.authority().to_owned()), |name| {
-        name == "x-esri-authorization"
-    });
+impl Application<'_> {
+    pub async fn fetch(
+        &self,
+        call: &mut Call<'_>,
+        admission: &Admission,
+        (path, query): (&str, Cow<'_, str>),
+        memory: &mut ReplyMemory<'_>,
+    ) -> Result<Response, Problem> {
+        let (gateway, is_read) = (call.gateway, call.method.is_safe());
+        receive_body(call, admission).await?;
+        if !is_read {
+            memory.reserve_for_any_reply().await?;
+        }
+        let has_marked_copy = self.filter.unmark(&mut call.headers);
+        let mut request = UpstreamRequest {
+            method: call.method.clone(),
+            path: (self.server.path(), path.into()),
+            query,
+            headers: request_headers(call, &admission.caller, self.server),
+            body: call.buffered.take(),
+            is_read,
+            is_jsonp: false,
+        };
+        let mut sender = Sender::to_frontend(self.pool, &gateway.process, admission, is_read);
+        let mut reply = loop {
+            let (reply, _) = sender.send(|| request.to_send(&Default::default(), None), &mut call.log).await?;
+            // A part of a text that must be changed is of no use.
+            if !(is_read && self.filter.may_change_part(&reply) && request.headers.remove(header::RANGE).is_some()) {
+                break reply;
+            }
+        };
+        if let Some(redirect) = Redirect::of(self.server, path, reply.status(), reply.headers()) {
+            redirect.refuse_upgrade("frontend.upstream")?;
+        }
+        clean_head(gateway, reply.headers_mut(), self.server);
+        match reply.status().as_u16() {
+            304 if has_marked_copy => self.filter.mark_revalidated(reply.headers_mut()),
+            101 | 204 | 206 | 304 => {}
+            _ => {
+                self.filter.mark(reply.headers_mut());
+                return self.filter.edit(reply, Reader::Client(memory)).await;
+            }
+        }
+        Ok(reply)
+    }
+}
+
+fn request_headers(call: &mut Call, caller: &Caller, server: &BaseUrl) -> HeaderMap {
+    let gateway = call.gateway;
+    let public_url = &gateway.config.public_url;
+    let cookies = gateway.process.cookies.others(&call.headers);
+    let mut headers =
+        take_headers(call, headers::value(server.authority().to_owned()), |name| name == "x-esri-authorization");
     headers.extend(cookies.map(|cookies| (header::COOKIE, cookies)));
+    let username = caller.with_person(|person| person.username.clone());
     let forwarded = [
-        ("x-forwarded-user", call.log.user.as_deref().unwrap_or_default()),
-        ("x-forwarded-for", &call.log.client.to_string()),
+        ("x-forwarded-user", username.as_deref().unwrap_or_default()),
+        ("x-forwarded-for", &caller.address.to_string()),
         ("x-forwarded-host", public_url.authority()),
         ("x-forwarded-proto", if public_url.is_https() { "https" } else { "http" }),
         ("x-forwarded-prefix", public_url.path()),
@@ -52,25 +90,25 @@ fn request_headers(call: &mut Call, server: &BaseUrl) -> HeaderMap {
     headers
 }
 
-fn clean_head(worker: &Worker, headers: &mut HeaderMap, server: &BaseUrl) {
+fn clean_head(gateway: &Gateway, headers: &mut HeaderMap, server: &BaseUrl) {
     headers::strip(headers, |name, value| {
         if name == "location" {
-            *value = public_location(worker, value, server);
+            *value = public_location(gateway, value, server);
         }
-        name == "set-cookie" && worker.cookies.is_ours(value.as_bytes()) || name.starts_with("access-control-")
+        name == "set-cookie" && gateway.process.cookies.is_ours(value.as_bytes()) || name.starts_with("access-control-")
     });
     if headers.contains_key(header::SET_COOKIE) {
         headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     }
 }
 
-fn public_location(worker: &Worker, location: &HeaderValue, server: &BaseUrl) -> HeaderValue {
-    let (text, prefix) = (location.as_bytes(), worker.config.public_url.path().as_bytes());
+fn public_location(gateway: &Gateway, location: &HeaderValue, server: &BaseUrl) -> HeaderValue {
+    let (text, prefix) = (location.as_bytes(), gateway.config.public_url.path().as_bytes());
     let is_from_root = text.starts_with(b"/") && !text.starts_with(b"//");
     // An app that honours X-Forwarded-Prefix has added it already.
     let has_prefix = text.strip_prefix(prefix).is_some_and(|rest| matches!(rest, [] | [b'/' | b'?' | b'#', ..]))
         && (!prefix.is_empty() || server.path().is_empty());
     let absolute = [if is_from_root && !has_prefix { server.origin().as_bytes() } else { b"" }, text].concat();
-    let rules = Rules { urls: Some(worker.addresses.for_frontend.clone()), ..Rules::default() };
+    let rules = Rules { urls: Some(gateway.addresses.for_frontend.clone()), ..Rules::default() };
     rewrite_whole(rules, &absolute).map_or_else(|| location.clone(), headers::value)
 }

@@ -2,13 +2,13 @@
 
 use std::net::IpAddr;
 
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Version, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri, Version, header};
 use hyper::{
     body::{Body as _, Incoming},
     upgrade::OnUpgrade,
 };
 
-use super::{client_tokens, logged_body::LoggedBody, logged_names, query::Query, worker::Worker};
+use super::{client_tokens, logged_body::LoggedBody, logged_names, query::Query, state::Gateway};
 use crate::{
     arcgis::{operation::Operation, rejection::is_callback_name},
     clock::{self, Millis},
@@ -34,8 +34,11 @@ pub static REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
 /// Dropping it writes the log, so a request whose client hung up has its line too.
 pub struct Call<'a> {
-    pub worker: &'a Worker,
+    pub gateway: &'a Gateway,
+    /// The client's, as far as trusted proxies tell it.
+    pub address: IpAddr,
     pub method: Method,
+    pub uri: Uri,
     version: Version,
     pub headers: HeaderMap,
     /// None if there is no body, or once it is kept.
@@ -64,9 +67,15 @@ pub struct Call<'a> {
 }
 
 impl<'a> Call<'a> {
-    pub fn new(worker: &'a Worker, request: Request<Incoming>, peer: IpAddr) -> Self {
+    /// `new_id` is asked for unless the client has named the request itself.
+    pub fn new(
+        gateway: &'a Gateway,
+        request: Request<Incoming>,
+        peer: IpAddr,
+        new_id: impl FnOnce() -> HeaderValue,
+    ) -> Self {
         let (mut head, body) = request.into_parts();
-        let config = &worker.config;
+        let config = &gateway.config;
         let is_plain_id = |id: &&HeaderValue| {
             (1..=128).contains(&id.len())
                 && id.as_bytes().iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:".contains(byte))
@@ -76,11 +85,12 @@ impl<'a> Call<'a> {
                 && headers::list(&head.headers, header::UPGRADE)
                     .any(|protocol| protocol.eq_ignore_ascii_case("websocket"))
         };
-        let id = head.headers.get(&REQUEST_ID).filter(is_plain_id).cloned().unwrap_or_else(|| worker.next_request_id());
-        let log =
-            RequestLog::new(id, client_address(peer, &head.headers, &config.trusted_proxies), head.method.clone());
+        let id = head.headers.get(&REQUEST_ID).filter(is_plain_id).cloned().unwrap_or_else(new_id);
+        let address = client_address(peer, &head.headers, &config.trusted_proxies);
+        let log = RequestLog::new(id, address, head.method.clone());
         Self {
-            worker,
+            gateway,
+            address,
             upgrade: head.extensions.remove::<OnUpgrade>().filter(|_| body.is_end_stream() && wants_socket()),
             has_unread_body: !body.is_end_stream(),
             body: Some(body).filter(|body| !body.is_end_stream()),
@@ -94,6 +104,7 @@ impl<'a> Call<'a> {
             unwanted_tokens: client_tokens::is_arcgates,
             now: log.began_at,
             method: head.method,
+            uri: head.uri,
             version: head.version,
             headers: head.headers,
             log,
@@ -123,8 +134,8 @@ impl<'a> Call<'a> {
         query: &'q str,
     ) -> Result<(Operation<'t>, Query<'q>), Problem> {
         let operation = target.operation(&self.method, query, self.body.is_some());
-        self.log.route = Some(self.worker.routes[target.index].name.clone());
-        if self.worker.recorder.wants_names() {
+        self.log.route = Some(self.gateway.routes[target.index].name.clone());
+        if self.gateway.process.recorder.wants_names() {
             self.log.service = logged_names::path(&target.segments[operation.service.clone()].join("/"));
             self.log.operation = logged_names::operation(operation.name, &target.segments);
             self.log.class = operation.class.name();
@@ -145,14 +156,9 @@ impl<'a> Call<'a> {
     }
 
     pub fn log_path(&mut self, path: &str) {
-        if self.worker.recorder.wants_names() {
+        if self.gateway.process.recorder.wants_names() {
             self.log.path = logged_names::path(path);
         }
-    }
-
-    pub fn check_rate_limit(&self, target: &Target) -> Result<(), Problem> {
-        let limit = self.worker.routes[target.index].rate_limit.as_ref();
-        limit.map_or(Ok(()), |limit| limit.check(CallerId::of(&self.log)))
     }
 
     /// The query, less arcgate's own tokens, of a call that takes no route.
@@ -198,21 +204,21 @@ impl<'a> Call<'a> {
     }
 
     /// Reads the body, unless there is none or that is done.
-    pub async fn buffer_body(&mut self, limit: u64) -> Result<(), Problem> {
+    pub async fn buffer_body(&mut self, limit: u64, caller: CallerId) -> Result<(), Problem> {
         if let Some(body) = self.body.take() {
-            let caller = CallerId::of(&self.log);
-            let body =
-                Box::pin(self.worker.spool.buffer(&self.headers, body, self.unwanted_tokens, limit, caller)).await?;
+            let spool = &self.gateway.process.spool;
+            let body = Box::pin(spool.buffer(&self.headers, body, self.unwanted_tokens, limit, caller)).await?;
             self.now = clock::now();
             self.has_html_callback |= body.fields.iter().any(|field| field.name == Name::HtmlCallback);
-            (self.buffered, self.has_unread_body) = (Some(body), false);
+            self.buffered = Some(body);
+            self.has_unread_body = false;
         }
         Ok(())
     }
 
     /// The body of a form that arcgate reads itself.
     pub async fn small_form(&mut self) -> Result<String, Problem> {
-        self.buffer_body(MAX_SMALL_FORM_LEN).await?;
+        self.buffer_body(MAX_SMALL_FORM_LEN, CallerId::of_address(self.address)).await?;
         let Some(body) = &self.buffered else { return Ok(String::new()) };
         Ok(String::from_utf8_lossy(&body.read(0..body.length().min(MAX_SMALL_FORM_LEN)).await?).into())
     }
@@ -230,14 +236,13 @@ impl<'a> Call<'a> {
             // hyper closes such a connection without saying so, under the client's next request.
             reply.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
-        // Upstream's version and reason phrase are not ours to repeat.
+        // Upstream's version is not ours to repeat.
         // Given 1.1, hyper would tell a 1.0 client to keep the connection.
         *reply.version_mut() = if closes { self.version } else { Version::HTTP_11 };
-        reply.extensions_mut().clear();
         reply.headers_mut().insert(&REQUEST_ID, self.log.id.clone());
         self.is_logged_by_body = LoggedBody::is_needed_for(&reply);
         if self.is_logged_by_body {
-            LoggedBody::wrap(&mut reply, self.log.clone(), self.worker.recorder.clone());
+            LoggedBody::wrap(&mut reply, self.log.clone(), self.gateway.process.recorder.clone());
         }
         reply
     }
@@ -246,7 +251,7 @@ impl<'a> Call<'a> {
 impl Drop for Call<'_> {
     fn drop(&mut self) {
         if !self.is_logged_by_body {
-            self.worker.recorder.record(&mut self.log);
+            self.gateway.process.recorder.record(&mut self.log);
         }
     }
 }

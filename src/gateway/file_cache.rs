@@ -9,7 +9,6 @@ use std::{
 
 use bytes::Bytes;
 use http::HeaderMap;
-use tokio::sync::Semaphore;
 use tokio_util::task::TaskTracker;
 
 use crate::{
@@ -18,21 +17,14 @@ use crate::{
 };
 
 const MAX_REPLY_BYTES: u64 = 64 << 20;
-/// A reply that has left the cache lives on while a client reads it.
-const MAX_LIVE_BYTES: usize = 96 << 20;
 const MAX_LOOKUP_BYTES: u64 = 8 << 20;
-/// Bounds the threads and the memory that a first visit takes.
-const MAX_PREPARATIONS: usize = 4;
 
 pub struct FileCache {
     /// By the path as it was requested.
     pub lookups: Cache<String, Lookup>,
-    pub replies: Cache<ReplyKey, Arc<StoredReply>>,
-    /// None for a file that is left to the disk.
-    pub flights: Flights<ReplyKey, Option<Arc<StoredReply>>>,
-    pub preparations: Semaphore,
-    /// A permit for each byte of a reply.
-    pub memory: Arc<Semaphore>,
+    pub prepared: Cache<ReplyKey, Arc<Prepared>>,
+    /// None for a file that cannot be read.
+    pub flights: Flights<ReplyKey, Option<Arc<Prepared>>>,
 }
 
 #[derive(Clone)]
@@ -47,7 +39,7 @@ pub struct Lookup {
 pub struct FileVersion {
     pub path: PathBuf,
     pub length: u64,
-    modified: Option<SystemTime>,
+    pub modified: Option<SystemTime>,
     /// Tells a copy that kept its original's length and date.
     #[cfg(unix)]
     inode: (u64, i64, i64),
@@ -63,14 +55,20 @@ pub struct ReplyKey {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Variant {
     /// Whether `frontend.rewrite` covers the file.
-    pub swaps_urls: bool,
+    pub rewrites_urls: bool,
     pub takes_gzip: bool,
 }
 
 /// The same for everyone who may see the frontend.
-pub struct StoredReply {
-    pub headers: HeaderMap,
-    pub body: Bytes,
+pub enum Prepared {
+    InMemory {
+        headers: HeaderMap,
+        body: Bytes,
+    },
+    /// Only a file that the filter does not change can be served in ranges.
+    OnDisk {
+        is_changed: bool,
+    },
 }
 
 impl FileVersion {
@@ -98,10 +96,11 @@ impl Default for FileCache {
             lookups: cache::bounded(MAX_LOOKUP_BYTES, |path, lookup| {
                 path.len() + lookup.file.as_deref().map_or(0, FileVersion::size)
             }),
-            replies: cache::bounded(MAX_REPLY_BYTES, |key, reply| key.file.size() + HEADERS_SIZE + reply.body.len()),
+            prepared: cache::bounded(MAX_REPLY_BYTES, |key, prepared| match &**prepared {
+                Prepared::InMemory { body, .. } => key.file.size() + HEADERS_SIZE + body.len(),
+                Prepared::OnDisk { .. } => key.file.size(),
+            }),
             flights: Flights::new(TaskTracker::new()),
-            preparations: Semaphore::new(MAX_PREPARATIONS),
-            memory: Arc::new(Semaphore::new(MAX_LIVE_BYTES)),
         }
     }
 }

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use http::header;
 
 use crate::{
-    http::{Body, BoxError, Kind, Response, body::ChunkSource, headers, is_timeout, root_cause},
+    http::{Body, BoxError, Kind, Problem, Response, body::ChunkSource, headers, is_timeout, root_cause},
     telemetry::{CutOff, Recorder, RequestLog},
 };
 
@@ -35,10 +35,14 @@ impl LoggedBody {
 
     #[cold]
     fn note_failure(&mut self, error: &BoxError) {
-        let kind = if is_timeout(&**error) { Kind::UpstreamSlow } else { Kind::UpstreamBroken };
         let (log, cause) = (&mut self.log, root_cause(&**error));
+        if let Some(refusal) = error.downcast_ref::<Problem>() {
+            log.error = Some(refusal.kind.code());
+            return log.explain("A reload took away access to a reply that was under way.", vec![cause]);
+        }
         tracing::warn!(route = log.route.as_deref(), id = log.id(), cause, "a reply broke off midway");
-        (log.error, log.cut_off) = (Some(kind.code()), Some(CutOff::Upstream));
+        log.error = Some(if is_timeout(&**error) { Kind::UpstreamSlow } else { Kind::UpstreamBroken }.code());
+        log.cut_off = Some(CutOff::Upstream);
         log.explain("The reply broke off midway.", vec![cause]);
     }
 }

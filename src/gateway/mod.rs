@@ -1,7 +1,10 @@
-//! What dispatch, the frontend and forwarding share: the running state, and one call with its query.
+//! What dispatch, the frontend and forwarding share: the running state, and one call from its caller to its reply.
 
+mod admission;
 mod call;
+mod caller;
 pub mod client_tokens;
+mod delivery;
 pub mod file_cache;
 mod identity;
 mod logged_body;
@@ -9,13 +12,17 @@ mod logged_names;
 mod process;
 mod query;
 mod state;
+mod websocket;
 mod worker;
 
 pub use self::{
+    admission::{Admission, check_caller},
     call::{Call, REQUEST_ID},
-    identity::{Admission, admit, identify, receive_body},
+    caller::Caller,
+    delivery::deliver,
+    identity::{admit, identify, receive_body},
     process::{ProcessState, Reload},
     query::Query,
     state::Gateway,
-    worker::Worker,
+    worker::{Pools, Worker},
 };

@@ -1,13 +1,16 @@
 //! What one reading of the settings gives all workers. A request keeps the one that it began with.
 
-use std::{ops::Deref, sync::Arc};
+use std::sync::Arc;
 
 use http::HeaderValue;
 
-use super::{file_cache::FileCache, process::ProcessState};
+use super::{
+    file_cache::FileCache,
+    process::{Policy, ProcessState},
+};
 use crate::{
     config::{Config, Route},
-    http::headers,
+    http::{CallerId, headers, reply_memory::ReplyMemory},
     policy::{rate::RateLimit, routing::Router},
     refresh::Planner,
     rewrite::{addresses::Addresses, unchanged::UnchangedDocuments},
@@ -15,8 +18,10 @@ use crate::{
 
 pub struct Gateway {
     pub process: Arc<ProcessState>,
+    /// Counts the reloads before it.
+    pub(super) generation: u64,
     pub config: Arc<Config>,
-    pub router: Router,
+    pub router: Arc<Router>,
     /// In the order of the settings.
     pub routes: Vec<Arc<RouteState>>,
     pub addresses: Addresses,
@@ -34,13 +39,15 @@ pub struct RouteState {
 impl Gateway {
     pub fn new(config: Config) -> anyhow::Result<Arc<Self>> {
         let config = Arc::new(config);
-        Ok(Self::build(ProcessState::new(config.clone())?, config, |_| None))
+        let policy = Policy { router: Router::new(&config).into(), config };
+        Ok(Self::build(ProcessState::new(policy.clone())?, 0, policy, |_| None))
     }
 
     /// A route that has not changed keeps its rate limit, and what it has learnt about its server.
     pub fn with_config(&self, config: Config) -> Arc<Self> {
         let config = Arc::new(config);
-        Self::build(self.process.clone(), config.clone(), |route| {
+        let policy = Policy { router: Router::new(&config).into(), config: config.clone() };
+        Self::build(self.process.clone(), self.generation + 1, policy, |route| {
             let tables = [("routes", &*route.name), ("credentials", route.credential.name())];
             let is_unchanged =
                 tables.iter().all(|(section, name)| self.config.raw.agree_on(&config.raw, section, name));
@@ -50,7 +57,8 @@ impl Gateway {
 
     fn build(
         process: Arc<ProcessState>,
-        config: Arc<Config>,
+        generation: u64,
+        Policy { config, router }: Policy,
         kept: impl Fn(&Route) -> Option<Arc<RouteState>>,
     ) -> Arc<Self> {
         let new = |route: &Arc<Route>| RouteState {
@@ -62,7 +70,8 @@ impl Gateway {
         let routes = config.routes.iter().map(|route| kept(route).unwrap_or_else(|| Arc::new(new(route)))).collect();
         Arc::new(Self {
             routes,
-            router: Router::new(&config),
+            generation,
+            router,
             addresses: Addresses::new(&config),
             files: FileCache::default(),
             descriptions: UnchangedDocuments::default(),
@@ -71,37 +80,38 @@ impl Gateway {
         })
     }
 
+    /// From now on, what is under way is judged by these settings.
+    pub fn take_effect(&self) {
+        self.process.set_policy(self.generation, Policy { config: self.config.clone(), router: self.router.clone() });
+    }
+
     /// Lets go of what belongs to the routes and credentials that `successor` no longer has.
-    pub async fn retire(&self, successor: &Self) {
+    /// That is done at once. The future deletes their tokens from the store, which may be slow.
+    pub fn retire(&self, successor: &Self) -> impl Future {
+        let process = &self.process;
         for route in self.routes.iter().filter(|old| successor.routes.iter().all(|new| new.name != old.name)) {
-            self.metrics.forget_route(&route.name);
-            self.recorder.activity.forget_route(&route.name);
+            process.metrics.forget_route(&route.name);
+            process.recorder.activity.forget_route(&route.name);
         }
         let mut stale = Vec::new();
-        self.planner_context.shared_records.retain(|name, keys| {
+        process.planner_context.shared_records.retain(|name, keys| {
             let is_unchanged = self.config.raw.agree_on(&successor.config.raw, "credentials", name);
             stale.extend(keys.iter().copied().filter(|_| !is_unchanged));
             is_unchanged
         });
-        for key in stale {
-            // The store logs its own failures, and the record expires in any case.
-            let _ = self.sessions.discard_shared(key).await;
-        }
+        // The store logs its own failures, and a record expires in any case.
+        futures_util::future::join_all(stale.into_iter().map(|key| process.sessions.discard_shared(key)))
+    }
+
+    pub fn reply_memory(&self, caller: CallerId) -> ReplyMemory<'_> {
+        ReplyMemory::new(&self.process.reply_memory, caller, self.config.limits.request_timeout)
     }
 
     /// Lets go of whatever has expired or gone quiet.
     pub async fn sweep(&self) {
         self.routes.iter().filter_map(|route| route.rate_limit.as_ref()).for_each(RateLimit::evict_idle);
-        self.authenticator.iter().for_each(|authenticator| authenticator.evict_old_failures());
-        self.coordinator.evict_old_failures();
-        self.sessions.sweep().await;
-    }
-}
-
-impl Deref for Gateway {
-    type Target = ProcessState;
-
-    fn deref(&self) -> &ProcessState {
-        &self.process
+        self.process.authenticator.iter().for_each(|authenticator| authenticator.evict_old_failures());
+        self.process.coordinator.evict_old_failures();
+        self.process.sessions.sweep().await;
     }
 }

@@ -1,11 +1,8 @@
 //! The state that each worker thread has to itself.
 
-use std::{
-    ops::Deref,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
 };
 
 use http::HeaderValue;
@@ -20,11 +17,15 @@ use crate::{
 /// One thread's view of the gateway. Its connections never cross to another thread.
 pub struct Worker {
     pub gateway: Arc<Gateway>,
-    /// For each route; routes to one server share a pool.
-    pub pools: Vec<Arc<Pool>>,
-    pub frontend_pool: Option<Arc<Pool>>,
+    pub pools: Pools,
     id_prefix: String,
     requests: AtomicU64,
+}
+
+pub struct Pools {
+    /// In the order of the settings. Routes to one server share a pool.
+    pub routes: Vec<Arc<Pool>>,
+    pub frontend: Option<Arc<Pool>>,
 }
 
 impl Worker {
@@ -32,17 +33,17 @@ impl Worker {
     pub fn new(gateway: Arc<Gateway>, previous: Option<&Self>) -> Arc<Self> {
         let mut known: Vec<_> = previous.into_iter().flat_map(Self::all_pools).cloned().collect();
         let mut pool = |server: &BaseUrl| {
-            let upstream = gateway.upstream(server);
+            let upstream = gateway.process.upstream(server, &gateway.config);
             let found = known.iter().find(|pool| pool.is_for(&upstream)).cloned();
             found.unwrap_or_else(|| known.push_mut(Pool::new(upstream)).clone())
         };
-        let pools = gateway.config.routes.iter().map(|route| pool(&route.upstream)).collect();
-        let frontend_pool = match gateway.config.frontend.as_ref().map(|frontend| &frontend.source) {
+        let routes = gateway.config.routes.iter().map(|route| pool(&route.upstream)).collect();
+        let frontend = match gateway.config.frontend.as_ref().map(|frontend| &frontend.source) {
             Some(FrontendSource::Upstream(server)) => Some(pool(server)),
             _ => None,
         };
         let id_prefix = random_text().chars().filter(char::is_ascii_alphanumeric).take(10).chain(['-']).collect();
-        Arc::new(Self { gateway, pools, frontend_pool, id_prefix, requests: 0.into() })
+        Arc::new(Self { gateway, pools: Pools { routes, frontend }, id_prefix, requests: 0.into() })
     }
 
     pub fn next_request_id(&self) -> HeaderValue {
@@ -54,18 +55,10 @@ impl Worker {
     }
 
     fn all_pools(&self) -> impl Iterator<Item = &Arc<Pool>> {
-        self.pools.iter().chain(&self.frontend_pool)
+        self.pools.routes.iter().chain(&self.pools.frontend)
     }
 
     pub fn close_idle_connections(&self) {
         self.all_pools().for_each(|pool| pool.close_idle());
-    }
-}
-
-impl Deref for Worker {
-    type Target = Gateway;
-
-    fn deref(&self) -> &Gateway {
-        &self.gateway
     }
 }

@@ -9,7 +9,7 @@ use std::{
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 use hyper::body::{Body as _, Frame, SizeHint};
-use tokio::{sync::mpsc, time::timeout};
+use tokio::time::timeout;
 
 use super::BoxError;
 
@@ -49,6 +49,24 @@ impl Body {
         Self::from_source(Box::pin(chunks.fuse()))
     }
 
+    /// For a stream that is known to bring exactly so many bytes.
+    pub fn of_length(self, length: u64) -> Self {
+        struct Counted(Body, u64);
+        impl ChunkSource for Counted {
+            fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, BoxError>>> {
+                self.0.poll_chunk(cx).map_ok(|chunk| {
+                    self.1 = self.1.saturating_sub(chunk.len() as u64);
+                    chunk
+                })
+            }
+
+            fn remaining(&self) -> Option<u64> {
+                Some(self.1)
+            }
+        }
+        Self::from_source(Counted(self, length))
+    }
+
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, BoxError> {
         std::future::poll_fn(|cx| self.poll_chunk(cx)).await.transpose()
     }
@@ -60,7 +78,7 @@ impl Body {
 
     /// Takes the rest in hand, unless that comes to more than `max_len` bytes or takes longer than `max_wait`.
     pub async fn gather(&mut self, max_len: usize, max_wait: Duration) -> Result<(), BoxError> {
-        let mut gathered = Vec::new();
+        let mut gathered = Vec::with_capacity(self.length().unwrap_or(0).min(max_len as u64) as usize);
         let read = async {
             while gathered.len() <= max_len {
                 let Some(chunk) = self.chunk().await? else {
@@ -114,38 +132,6 @@ impl Body {
         }
     }
 
-    /// Lets go of the source once the reader has taken nothing for so long, though nobody polls the body.
-    /// `guard` lives as long as the source.
-    pub fn with_idle_timeout(mut self, max_wait: Duration, guard: impl Send + 'static) -> Self {
-        /// Progress shows only piece by piece.
-        const PIECE: usize = 16 << 10;
-        if self.is_all_in_hand() {
-            return self;
-        }
-        let (sender, receiver) = mpsc::channel(1);
-        tokio::spawn(async move {
-            let _guard = guard;
-            while let Ok(Ok(room)) = timeout(max_wait, sender.reserve()).await {
-                let mut chunk = tokio::select! {
-                    chunk = self.chunk() => chunk,
-                    () = sender.closed() => return,
-                };
-                if let Ok(Some(chunk)) = &mut chunk {
-                    self.put_back(chunk.split_off(chunk.len().min(PIECE)));
-                }
-                let goes_on = matches!(chunk, Ok(Some(_)));
-                room.send(chunk);
-                if !goes_on {
-                    return;
-                }
-            }
-        });
-        Self::stream(futures_util::stream::try_unfold(receiver, async |mut receiver| {
-            let chunk = receiver.recv().await.ok_or("the client took nothing for too long")??;
-            Ok(chunk.map(|chunk| (chunk, receiver)))
-        }))
-    }
-
     /// The length, if it is known.
     pub fn length(&self) -> Option<u64> {
         self.size_hint().exact()
@@ -179,22 +165,5 @@ impl hyper::body::Body for Body {
     fn size_hint(&self) -> SizeHint {
         let rest = self.rest.as_ref().map_or(Some(0), |rest| rest.remaining());
         rest.map_or_else(SizeHint::new, |rest| SizeHint::with_exact(rest.saturating_add(self.head.len() as u64)))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[tokio::test(start_paused = true)]
-    async fn a_slow_but_steady_reader_is_not_given_up() {
-        let chunks = futures_util::stream::repeat_with(|| Ok(vec![0; 128 << 10].into())).take(4);
-        let (mut body, mut read) = (Body::stream(chunks).with_idle_timeout(Duration::from_mins(1), ()), 0);
-        while let Some(chunk) = body.chunk().await.unwrap() {
-            read += chunk.len();
-            // A kilobyte a second.
-            tokio::time::sleep(Duration::from_millis(chunk.len() as u64)).await;
-        }
-        assert_eq!(read, 512 << 10);
     }
 }

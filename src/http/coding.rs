@@ -25,6 +25,20 @@ impl Coding {
         }
     }
 
+    /// The memory that a decoder takes for a stream with this start.
+    pub fn decoder_size(self, start: &[u8]) -> u64 {
+        match self {
+            Self::Identity => 0,
+            Self::Gzip | Self::Deflate => 48 << 10,
+            // RFC 7932, 9.1: the first bits state the window.
+            Self::Brotli => match start.first() {
+                Some(first) if first & 1 == 0 => 1 << 17,
+                Some(first) => 1 << (17 + (first >> 1 & 7)),
+                None => 1 << 24,
+            },
+        }
+    }
+
     fn named(name: &str) -> Option<Self> {
         let known = [
             ("gzip", Self::Gzip),

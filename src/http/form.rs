@@ -2,8 +2,6 @@
 
 use std::{borrow::Cow, ops::Range};
 
-use super::text;
-
 /// The fields that arcgate acts on. ArcGIS reads names in any letter case.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Name {
@@ -51,7 +49,8 @@ pub fn decode_in_place(text: &mut Vec<u8>) {
         let digit = |offset: usize| char::from(*text.get(read + offset)?).to_digit(16);
         let escaped = (byte == b'%').then(|| Some((digit(1)? << 4 | digit(2)?) as u8)).flatten();
         text[written] = escaped.unwrap_or(if byte == b'+' { b' ' } else { byte });
-        (read, written) = (read + if escaped.is_some() { 3 } else { 1 }, written + 1);
+        read += if escaped.is_some() { 3 } else { 1 };
+        written += 1;
     }
     text.truncate(written);
 }
@@ -91,8 +90,8 @@ impl<'a> Pair<'a> {
 }
 
 pub fn pairs(query: &str) -> impl Iterator<Item = Pair<'_>> {
-    text::split(query, b'&').map(|raw| {
-        let (name, value) = text::split_once(raw, b'=').unwrap_or((raw, ""));
+    query.split('&').map(|raw| {
+        let (name, value) = raw.split_once('=').unwrap_or((raw, ""));
         Pair { raw, name, value }
     })
 }
@@ -129,6 +128,8 @@ pub struct Filtered {
     pub fields: Vec<Field>,
     /// The start of each token that was taken out, as it was spelled.
     pub tokens: Vec<Vec<u8>>,
+    /// Whether the body may have fields that are missing from `fields`.
+    pub has_unread_part: bool,
 }
 
 /// Bounds the notes that a body of many fields can cause.
@@ -145,6 +146,8 @@ impl Filtered {
     pub(super) fn note_field(&mut self, name: Name, range: Range<u64>) {
         if self.fields.len() < MAX_NOTES {
             self.fields.push(Field { name, range });
+        } else {
+            self.has_unread_part = true;
         }
     }
 
@@ -209,6 +212,7 @@ impl FormFilter {
         let name_end = memchr::memchr(b'=', &self.held).unwrap_or(self.held.len());
         let value_start = self.held.len().min(name_end + 1);
         let name = Name::of(&decode(&self.held[..name_end]));
+        out.has_unread_part |= name_end > Name::MAX_LEN;
         if name == Some(Name::Token) && (self.is_unwanted)(&decode(&self.held[value_start..])) {
             out.note_token(&decode(&self.held[value_start..]));
             self.action = Some(PairAction::Dropped);

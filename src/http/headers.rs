@@ -15,7 +15,7 @@ pub fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
 /// The Content-Type without its parameters, in the sender's letter case.
 pub fn media_type(headers: &HeaderMap) -> &str {
     let full = text(headers, header::CONTENT_TYPE).unwrap_or_default();
-    super::text::split_once(full, b';').map_or(full, |(essence, _)| essence).trim_ascii()
+    full.split_once(';').map_or(full, |(essence, _)| essence).trim_ascii()
 }
 
 pub fn has_media_type(headers: &HeaderMap, wanted: &str) -> bool {

@@ -1,4 +1,4 @@
-//! HTTP with no knowledge of sessions or routes: bodies, outbound connections, error replies.
+//! HTTP with no knowledge of sessions or routes: bodies, budgets, outbound connections, error replies.
 
 pub mod body;
 pub mod budget;
@@ -6,16 +6,20 @@ mod caller_id;
 pub mod certificate;
 pub mod client;
 pub mod coding;
+pub mod conditions;
 pub mod form;
+mod form_reader;
 pub mod gzip_start;
 pub mod headers;
 pub mod multipart;
+pub mod parameters;
 pub mod problem;
 pub mod progress_timer;
 pub mod reply;
+pub mod reply_memory;
 pub mod spool;
 mod spool_file;
-pub mod text;
+pub mod threads;
 pub mod windows_auth;
 pub mod write_batch;
 

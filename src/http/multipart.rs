@@ -65,6 +65,7 @@ impl MultipartFilter {
 
     pub fn finish(&mut self, out: &mut Filtered) {
         self.drain(true, out);
+        out.has_unread_part |= !matches!(self.state, State::Epilogue);
     }
 
     fn drain(&mut self, at_end: bool, out: &mut Filtered) {
@@ -111,7 +112,9 @@ impl MultipartFilter {
             return (0, Some(State::Epilogue));
         }
         let Some(blank_line) = memmem::find(&bytes[..bytes.len().min(MAX_HEAD_LEN)], b"\r\n\r\n") else {
-            return (0, (at_end || bytes.len() >= MAX_HEAD_LEN).then_some(State::Epilogue));
+            let is_hopeless = at_end || bytes.len() >= MAX_HEAD_LEN;
+            out.has_unread_part |= is_hopeless;
+            return (0, is_hopeless.then_some(State::Epilogue));
         };
         let (head, content) = bytes.split_at(blank_line + 2 * LINE_END);
         let name = field_name(head);

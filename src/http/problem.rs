@@ -23,7 +23,9 @@ pub enum Kind {
     SlowRequest,
     BodyTooLarge,
     UrlTooLong,
-    RateLimited { retry_after: u64 },
+    RateLimited {
+        retry_after: u64,
+    },
     UpstreamUnreachable,
     UpstreamBroken,
     OutcomeUnknown,
@@ -33,6 +35,10 @@ pub enum Kind {
     StoreUnavailable,
     NoRoom,
     UpstreamSlow,
+    /// A reload gave the request another way before it was sent.
+    SettingsChanged,
+    /// A fault of arcgate's own, or of the machine that it runs on.
+    Internal,
 }
 
 impl Kind {
@@ -67,6 +73,11 @@ impl Kind {
             }
             Self::StoreUnavailable => (S::SERVICE_UNAVAILABLE, "ARCGATE_STORE_UNAVAILABLE", "Sessions are unavailable"),
             Self::NoRoom => (S::SERVICE_UNAVAILABLE, "ARCGATE_NO_ROOM", "There is no room for this now"),
+            Self::SettingsChanged => {
+                (S::SERVICE_UNAVAILABLE, "ARCGATE_SETTINGS_CHANGED", "The settings have just changed")
+            }
+            // Its code is the one that programs have always got for such faults.
+            Self::Internal => (S::SERVICE_UNAVAILABLE, "ARCGATE_NO_ROOM", "arcgate cannot do this just now"),
             Self::UpstreamSlow => (S::GATEWAY_TIMEOUT, "ARCGATE_UPSTREAM_SLOW", "The server is too slow"),
         }
     }
@@ -81,7 +92,8 @@ impl Kind {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
 pub struct Problem {
     pub kind: Kind,
     /// Fixed text: Esri's SDK repeats a request whose error message holds the letters "ssl", even

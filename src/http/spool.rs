@@ -3,16 +3,15 @@
 use std::{collections::VecDeque, io, ops::Range, path::PathBuf, time::Duration};
 
 use bytes::Bytes;
-use http::{HeaderMap, header};
+use http::HeaderMap;
 use http_body_util::BodyExt;
 use hyper::body::{Body as _, Incoming};
 
 use super::{
     Body, CallerId, Kind, Problem,
     budget::{Budget, Reservation},
-    form::{self, Field, Filtered, FormFilter, IsUnwanted},
-    headers,
-    multipart::MultipartFilter,
+    form::{self, Field, Filtered, IsUnwanted},
+    form_reader::FormReader,
     spool_file::SpoolFile,
 };
 use crate::config::Config;
@@ -51,8 +50,19 @@ pub struct BufferedBody {
     length: u64,
     _reservation: Reservation,
     pub is_form: bool,
+    /// It came compressed, and is kept plain.
+    pub was_decoded: bool,
+    /// Whether all of it was read as parameters.
+    pub is_understood: bool,
     pub fields: Vec<Field>,
     pub tokens: Vec<Vec<u8>>,
+}
+
+/// A body that is still arriving.
+struct Kept {
+    out: Filtered,
+    file: Option<SpoolFile>,
+    reservation: Reservation,
 }
 
 /// Bytes to send in place of a range of a kept body.
@@ -82,38 +92,6 @@ impl NewBytes {
         match self {
             Self::AsGiven(bytes) => bytes.clone(),
             Self::FormValue(text, _) => form::encode(text).into(),
-        }
-    }
-}
-
-enum Filter {
-    None,
-    Form(FormFilter),
-    Multipart(Box<MultipartFilter>),
-}
-
-impl Filter {
-    fn for_body(headers: &HeaderMap, is_unwanted: IsUnwanted) -> Self {
-        if headers.contains_key(header::CONTENT_ENCODING) {
-            return Self::None;
-        }
-        if headers::has_media_type(headers, "application/x-www-form-urlencoded") {
-            return Self::Form(FormFilter::new(is_unwanted));
-        }
-        let content_type = headers::text(headers, header::CONTENT_TYPE)
-            .filter(|_| headers::has_media_type(headers, "multipart/form-data"));
-        let multipart = content_type.and_then(|content_type| MultipartFilter::new(content_type, is_unwanted));
-        multipart.map_or(Self::None, |filter| Self::Multipart(Box::new(filter)))
-    }
-
-    /// `None` ends the body.
-    fn push(&mut self, chunk: Option<&[u8]>, out: &mut Filtered) {
-        match (self, chunk) {
-            (Self::None, chunk) => out.keep(chunk.unwrap_or_default()),
-            (Self::Form(filter), Some(chunk)) => filter.push(chunk, out),
-            (Self::Form(filter), None) => filter.finish(out),
-            (Self::Multipart(filter), Some(chunk)) => filter.push(chunk, out),
-            (Self::Multipart(filter), None) => filter.finish(out),
         }
     }
 }
@@ -152,42 +130,57 @@ impl Spool {
         if body.size_hint().lower() > limit {
             return Err(too_large(limit));
         }
-        let mut filter = Filter::for_body(headers, is_unwanted);
-        let (mut out, mut received, mut file) = (Filtered::default(), 0, None);
-        let mut reservation = self.memory.reserve(caller);
-        loop {
-            let chunk = self.next_chunk(&mut body).await?;
-            received += chunk.as_ref().map_or(0, Bytes::len) as u64;
-            if received > limit {
-                return Err(too_large(limit));
-            }
-            filter.push(chunk.as_deref(), &mut out);
-            if file.is_none() && (out.bytes.len() > MAX_IN_MEMORY || !reservation.grow_to(out.length)) {
-                file = Some(SpoolFile::create(self.folder.clone()).await.map_err(disk_failed)?);
-                reservation = self.disk.reserve(caller);
-            }
-            if let Some(file) = &file {
-                if !reservation.grow_to(out.length) {
-                    return Err(Problem::new(
-                        Kind::NoRoom,
-                        "Too many uploads are under way for limits.max_spool, or for one person's share of it. \
-                         Nothing was sent.",
-                    ));
+        let mut reader = FormReader::new(headers, is_unwanted)?;
+        let mut kept = Kept { out: Filtered::default(), file: None, reservation: self.memory.begin(caller) };
+        let (mut received, mut decoded) = (0, 0);
+        while let Some(chunk) = self.next_chunk(&mut body).await? {
+            received += chunk.len() as u64;
+            let mut unread = &chunk[..];
+            loop {
+                let length = reader.push(&mut unread, &mut kept.out)?;
+                decoded += length as u64;
+                if received.max(decoded) > limit {
+                    return Err(too_large(limit));
                 }
-                file.append(std::mem::take(&mut out.bytes)).await.map_err(disk_failed)?;
-            }
-            if chunk.is_none() {
-                break;
+                if length == 0 {
+                    break;
+                }
+                self.make_room(&mut kept).await?;
+                // A small form can unpack for seconds without once waiting for the network.
+                tokio::task::coop::consume_budget().await;
             }
         }
+        reader.finish(&mut kept.out)?;
+        self.make_room(&mut kept).await?;
+        let Kept { out, file, reservation } = kept;
         Ok(BufferedBody {
             storage: file.map_or_else(|| Storage::Memory(out.bytes.into()), Storage::File),
             length: out.length,
             _reservation: reservation,
-            is_form: matches!(filter, Filter::Form(_)),
+            is_form: reader.is_form(),
+            was_decoded: reader.decodes(),
+            is_understood: !out.has_unread_part,
             fields: out.fields,
             tokens: out.tokens,
         })
+    }
+
+    /// Charges what has been kept so far, and moves it to the disk if memory has no room for it.
+    async fn make_room(&self, Kept { out, file, reservation }: &mut Kept) -> Result<(), Problem> {
+        if file.is_none() && (out.bytes.len() > MAX_IN_MEMORY || !reservation.try_grow_to(out.length)) {
+            let caller = reservation.caller();
+            *file = Some(SpoolFile::create(self.folder.clone(), caller).await.map_err(disk_failed)?);
+            *reservation = self.disk.begin(caller);
+        }
+        let Some(file) = file else { return Ok(()) };
+        if !reservation.try_grow_to(out.length) {
+            return Err(Problem::new(
+                Kind::NoRoom,
+                "Too many uploads are under way for limits.max_spool, or for one person's share of it. \
+                 Nothing was sent.",
+            ));
+        }
+        file.append(std::mem::take(&mut out.bytes)).await.map_err(disk_failed)
     }
 
     async fn next_chunk(&self, body: &mut Incoming) -> Result<Option<Bytes>, Problem> {

@@ -2,6 +2,7 @@
 
 pub mod access;
 pub mod legacy;
+pub mod legacy_call;
 pub mod origin;
 pub mod path;
 pub mod rate;

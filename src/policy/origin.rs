@@ -109,9 +109,7 @@ impl FetchMetadata {
         let navigates = self.is_get && matches!(self.purpose, Purpose::Page | Purpose::Frame);
         let is_called = self.purpose == Purpose::Call || self.purpose == Purpose::Script && is_jsonp;
         let message = match self.initiator {
-            Initiator::Foreign if !navigates || is_jsonp || effect == Effect::Write => {
-                "Pages on this origin may not call arcgate; see cors.origins."
-            }
+            Initiator::Foreign if !navigates || is_jsonp || effect == Effect::Write => return Err(foreign()),
             Initiator::Unknown if is_jsonp || effect == Effect::Write => {
                 "With the session cookie, a write or JSONP must show an allowed origin in Origin or Referer. \
                  Tools use a personal key."
@@ -121,6 +119,15 @@ impl FetchMetadata {
         };
         Err(Problem::new(Kind::OriginRefused, message))
     }
+}
+
+pub fn foreign() -> Problem {
+    Problem::new(Kind::OriginRefused, "Pages on this origin may not call arcgate; see cors.origins.")
+}
+
+/// Whether a page on that origin may call with the cookie.
+pub fn may_call(origin: &http::HeaderValue, config: &Config) -> bool {
+    origin == config.public_url.origin() || config.cors_origins.iter().any(|listed| origin == listed)
 }
 
 fn is_on(url: &[u8], origin: &str) -> bool {

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 
-use crate::http::{Kind, Problem, text};
+use crate::http::{Kind, Problem};
 
 /// What a request line cannot carry.
 const UNSENDABLE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'<').add(b'>').add(b'`').add(b'\\');
@@ -88,8 +88,8 @@ impl<'a> CleanPath<'a> {
     /// Sets apart a final `;jsessionid=…`, which Java applications add on a first visit.
     pub fn resolve_with_session_id(raw: &'a str) -> Result<(Self, &'a str), Problem> {
         let is_id = |id: &str| id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._!".contains(&byte));
-        let split = text::split_once(raw, b';')
-            .filter(|(_, parameter)| parameter.strip_prefix("jsessionid=").is_some_and(is_id));
+        let split =
+            raw.split_once(';').filter(|(_, parameter)| parameter.strip_prefix("jsessionid=").is_some_and(is_id));
         let (path, session_id) = raw.split_at(split.map_or(raw.len(), |(path, _)| path.len()));
         Ok((Self::resolve(path)?, session_id))
     }
@@ -99,7 +99,7 @@ impl<'a> CleanPath<'a> {
     }
 
     pub fn segments(&self) -> impl Iterator<Item = &str> {
-        text::split(&self.normalized, b'/').skip(1)
+        self.normalized.split('/').skip(1)
     }
 
     /// What follows the first `count` segments, as the client spelled it but with single slashes.

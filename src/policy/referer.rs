@@ -1,6 +1,22 @@
 //! resource-proxy's `allowedReferers` patterns. Any program can forge a Referer: this is no guard.
 
+use http::HeaderValue;
 use url::Url;
+
+use crate::{
+    config::Legacy,
+    http::{Kind, Problem},
+};
+
+pub fn check(settings: &Legacy, referer: Option<&HeaderValue>) -> Result<(), Problem> {
+    if is_allowed(&settings.allowed_referers, referer.and_then(|referer| str::from_utf8(referer.as_bytes()).ok())) {
+        return Ok(());
+    }
+    Err(Problem::new(
+        Kind::OriginRefused,
+        "Access is denied: the Referer is missing, or not in legacy.allowed_referers.",
+    ))
+}
 
 pub fn is_allowed(patterns: &[String], referer: Option<&str>) -> bool {
     if patterns.iter().any(|pattern| pattern == "*") {

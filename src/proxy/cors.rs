@@ -3,19 +3,16 @@
 use http::{HeaderValue, StatusCode, header};
 
 use crate::{
-    config::Config,
     gateway::Call,
-    http::{Body, Kind, Problem, Response, reply::own_reply},
+    http::{Body, Problem, Response, reply::own_reply},
+    policy::origin,
 };
 
 /// A preflight carries no cookie, so it is answered before anyone asks for one.
 pub fn preflight(call: &Call) -> Option<Result<Response, Problem>> {
     let method = call.headers.get(header::ACCESS_CONTROL_REQUEST_METHOD)?;
     if call.cors_origin.is_none() {
-        return Some(Err(Problem::new(
-            Kind::OriginRefused,
-            "Pages on this origin may not call arcgate; see cors.origins.",
-        )));
+        return Some(Err(origin::foreign()));
     }
     let mut reply = own_reply(StatusCode::NO_CONTENT, "text/plain", Body::default());
     let headers = reply.headers_mut();
@@ -27,9 +24,9 @@ pub fn preflight(call: &Call) -> Option<Result<Response, Problem>> {
     Some(Ok(reply))
 }
 
-pub fn allow(config: &Config, call: &mut Call, reply: &mut Response) {
+pub fn allow(call: &mut Call, reply: &mut Response) {
     let headers = reply.headers_mut();
-    if !config.cors_origins.is_empty() {
+    if !call.gateway.config.cors_origins.is_empty() {
         headers.append(header::VARY, HeaderValue::from_static("Origin"));
     }
     if let Some(origin) = call.cors_origin.take() {

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use http::{Method, StatusCode, Uri};
 
 use crate::{
-    gateway::{Call, Worker},
+    gateway::{Call, Gateway, Worker},
     http::{
         Kind, Problem, Response, form,
         problem::ErrorFormat,
@@ -15,8 +15,8 @@ use crate::{
     telemetry::RequestLog,
 };
 
-pub fn reply(mut problem: Problem, call: &mut Call, uri: &Uri) -> Response {
-    let worker = call.worker;
+pub fn reply(mut problem: Problem, call: &mut Call) -> Response {
+    let (gateway, uri) = (call.gateway, &call.uri.clone());
     call.log.error = Some(problem.kind.code());
     // The details of a client's own mistake may repeat what it sent.
     let details =
@@ -25,8 +25,8 @@ pub fn reply(mut problem: Problem, call: &mut Call, uri: &Uri) -> Response {
     if problem.kind == Kind::NotFound {
         call.log_path(uri.path());
     }
-    let login = format!("{}/_auth/login", worker.config.public_url);
-    let login_and_return = || format!("{login}?return_to={}", form::encode(deep_link(worker, uri).as_bytes()));
+    let login = format!("{}/_auth/login", gateway.config.public_url);
+    let login_and_return = || format!("{login}?return_to={}", form::encode(deep_link(gateway, uri).as_bytes()));
     let sign_in = if call.fetch.is_page_load() && !call.is_auth_step { login_and_return() } else { login.clone() };
     if problem.kind == Kind::SignedOut {
         if problem.details.is_empty() && call.fetch.is_page_load() && !call.is_auth_step {
@@ -46,11 +46,11 @@ pub fn reply(mut problem: Problem, call: &mut Call, uri: &Uri) -> Response {
 }
 
 /// The page to come back to after signing in: as much of this one's address as can be carried.
-fn deep_link(worker: &Worker, uri: &Uri) -> String {
+fn deep_link(gateway: &Gateway, uri: &Uri) -> String {
     let Ok(path) = CleanPath::parse(uri.path()) else { return String::new() };
-    let page = [worker.config.public_url.path(), &path.raw_after(worker.router.own_depth(&path))].concat();
+    let page = [gateway.config.public_url.path(), &path.raw_after(gateway.router.own_depth(&path))].concat();
     let candidates = [uri.query().map(|query| format!("{page}?{query}")), Some(page)];
-    let is_valid = |link: &String| return_to::resolve(link, &worker.config.public_url, &[]).is_some();
+    let is_valid = |link: &String| return_to::resolve(link, &gateway.config.public_url, &[]).is_some();
     candidates.into_iter().flatten().find(is_valid).unwrap_or_default()
 }
 
@@ -63,7 +63,8 @@ pub fn log_unreadable(worker: &Worker, peer: IpAddr, error: &hyper::Error) {
         false => (Kind::BadRequest, StatusCode::BAD_REQUEST),
     };
     let mut log = RequestLog::new(worker.next_request_id(), peer, Method::from_bytes(b"-").unwrap_or_default());
-    (log.status, log.error) = (Some(status), Some(kind.code()));
+    log.status = Some(status);
+    log.error = Some(kind.code());
     log.explain("The request cannot be read.", vec![cause]);
-    worker.recorder.record(&mut log);
+    worker.gateway.process.recorder.record(&mut log);
 }

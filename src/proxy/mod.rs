@@ -15,10 +15,10 @@ use hyper::body::{Body as _, Incoming};
 pub use self::errors::log_unreadable;
 use self::{options::METHODS, route::through_route};
 use crate::{
-    forward::response::Addressing,
+    forward::Addressing,
     frontend,
     gateway::{Call, Worker},
-    http::{Kind, Problem, Response, spool::too_large},
+    http::{CallerId, Kind, Problem, Response, spool::too_large},
     policy::{origin::Effect, path::CleanPath, routing::Destination},
     signin::AuthRequest,
     status,
@@ -30,19 +30,19 @@ const MAX_URL_LEN: usize = 60 << 10;
 /// Not an `async fn`, which would hold the request twice. hyper copies this future for each request.
 pub fn handle(worker: &Worker, request: Request<Incoming>, peer: IpAddr) -> impl Future<Output = Response> {
     let uri = request.uri().clone();
-    let mut call = Call::new(worker, request, peer);
+    let mut call = Call::new(&worker.gateway, request, peer, || worker.next_request_id());
     async move {
-        let mut reply = match dispatch(&mut call, uri.path(), uri.query().unwrap_or_default()).await {
+        let mut reply = match dispatch(&mut call, worker, uri.path(), uri.query().unwrap_or_default()).await {
             Ok(reply) => reply,
-            Err(problem) => errors::reply(problem, &mut call, &uri),
+            Err(problem) => errors::reply(problem, &mut call),
         };
-        cors::allow(&worker.config, &mut call, &mut reply);
+        cors::allow(&mut call, &mut reply);
         call.finish(reply)
     }
 }
 
-async fn dispatch(call: &mut Call<'_>, path: &str, query: &str) -> Result<Response, Problem> {
-    let worker = call.worker;
+async fn dispatch(call: &mut Call<'_>, worker: &Worker, path: &str, query: &str) -> Result<Response, Problem> {
+    let (gateway, pools) = (call.gateway, &worker.pools);
     if matches!(call.method, Method::CONNECT | Method::TRACE) {
         return Err(Problem::wrong_method(METHODS));
     }
@@ -50,8 +50,8 @@ async fn dispatch(call: &mut Call<'_>, path: &str, query: &str) -> Result<Respon
         return Err(Problem::new(Kind::UrlTooLong, "The URL is longer than 60 KiB. Send the parameters by POST."));
     }
     call.check_framing()?;
-    if call.body.as_ref().is_some_and(|body| body.size_hint().lower() > worker.config.limits.max_body) {
-        return Err(too_large(worker.config.limits.max_body));
+    if call.body.as_ref().is_some_and(|body| body.size_hint().lower() > gateway.config.limits.max_body) {
+        return Err(too_large(gateway.config.limits.max_body));
     }
     if call.method == Method::OPTIONS
         && let Some(answer) = options::answer(call, path)
@@ -60,30 +60,33 @@ async fn dispatch(call: &mut Call<'_>, path: &str, query: &str) -> Result<Respon
     }
     let (path, parameters) = CleanPath::resolve_with_session_id(path)?;
     // The rarer ways are boxed, so that the common one's future stays small.
-    if let Some(legacy_path) = worker.router.legacy_path(&path, query) {
-        return Box::pin(legacy::through_legacy_path(call, legacy_path, &path, query)).await;
+    if let Some(legacy_path) = gateway.router.legacy_path(&path, query) {
+        return Box::pin(legacy::through_legacy_path(call, pools, legacy_path, &path, query)).await;
     }
-    worker.router.check_dots(&path)?;
-    match worker.router.destination(&path) {
+    gateway.router.check_dots(&path)?;
+    match gateway.router.destination(&path) {
         Destination::Frontend(spelled, normalized) => {
-            Box::pin(frontend::serve(call, &[&spelled, parameters].concat(), normalized, query)).await
+            Box::pin(frontend::serve(call, worker, &[&spelled, parameters].concat(), normalized, query)).await
         }
         _ if !parameters.is_empty() => {
             Err(Problem::new(Kind::BadRequest, "Only the frontend and a legacy path take ;jsessionid."))
         }
-        Destination::Route(target) => through_route(call, target, query, Addressing::Public).await,
-        Destination::Auth(endpoint) => Box::pin(at_auth(call, endpoint, query)).await,
+        Destination::Route(target) => through_route(call, pools, target, query, Addressing::Public).await,
+        Destination::Auth(endpoint) => {
+            let memory = gateway.reply_memory(CallerId::of_address(call.address));
+            Box::pin(async { memory.charge(at_auth(call, endpoint, query).await?).await }).await
+        }
     }
 }
 
 async fn at_auth(call: &mut Call<'_>, endpoint: &str, query: &str) -> Result<Response, Problem> {
-    let worker = call.worker;
+    let gateway = call.gateway;
     call.log.route = Some("_auth".into());
     if endpoint == "/client.js" {
         return frontend::client_script::serve(call).await;
     }
     let no_portal = || Problem::new(Kind::NotFound, "Nobody signs in here: the settings have no [portal].");
-    let authenticator = worker.authenticator.as_ref().ok_or_else(no_portal)?;
+    let authenticator = gateway.process.authenticator.as_ref().ok_or_else(no_portal)?;
     call.is_auth_step = matches!(endpoint, "/login" | "/callback");
     call.fetch.check(Effect::Site, false)?;
     let form = &call.small_form().await?;
@@ -91,7 +94,7 @@ async fn at_auth(call: &mut Call<'_>, endpoint: &str, query: &str) -> Result<Res
         return status::serve(call, authenticator, form).await;
     }
     let personal_key =
-        call.personal_key(&call.site_query(query)).flatten().filter(|_| worker.config.personal_keys.enabled);
+        call.personal_key(&call.site_query(query)).flatten().filter(|_| gateway.config.personal_keys.enabled);
     let Call { method, headers, fetch, log, .. } = call;
     authenticator.serve(AuthRequest { endpoint, method, query, form, headers, fetch: *fetch, personal_key }, log).await
 }

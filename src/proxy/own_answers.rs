@@ -53,7 +53,7 @@ impl OwnAnswer {
         match self {
             Self::Placeholder => placeholder(call, target, query).await,
             Self::PortalInfo => {
-                let own = call.worker.config.public_url.join(target.route.path.as_deref().unwrap_or_default());
+                let own = call.gateway.config.public_url.join(target.route.path.as_deref().unwrap_or_default());
                 let token_url = format!("{own}/sharing/rest/generateToken");
                 let tokens = json!({"tokenServicesUrl": token_url, "isTokenBasedSecurity": true});
                 let info = json!({"owningSystemUrl": own.as_str(), "authInfo": tokens});

@@ -2,14 +2,15 @@
 
 use super::own_answers::OwnAnswer;
 use crate::{
-    forward::{self, response::Addressing, websocket::open_tunnel},
-    gateway::{Call, admit, receive_body},
+    forward::{self, Addressing, RouteCall},
+    gateway::{Call, Pools, admit, deliver, receive_body},
     http::{Problem, Response},
     policy::{access, origin::Effect, routing::Target},
 };
 
 pub async fn through_route(
     call: &mut Call<'_>,
+    pools: &Pools,
     target: Target<'_>,
     query: &str,
     addressing: Addressing<'_>,
@@ -22,11 +23,15 @@ pub async fn through_route(
     // Who is it, and may they?
     let admission = admit(call, target.route, &query, Effect::of(operation.class)).await?;
     access::permit(&target, &operation)?;
-    call.check_rate_limit(&target)?;
+    let (gateway, caller) = (call.gateway, admission.caller.id);
+    if let Some(limit) = &gateway.routes[target.index].rate_limit {
+        limit.check(caller)?;
+    }
     receive_body(call, &admission).await?;
 
     // Send it with the current token, and again if that is rejected. Then stream the reply back.
-    let session = admission.session.as_ref();
-    let reply = forward::send(call, &target, &operation, query.text, addressing, session).await?;
-    open_tunnel(call, reply, admission)
+    let mut memory = gateway.reply_memory(caller);
+    let route_call = RouteCall { gateway, pools, admission: &admission, target: &target, operation: &operation };
+    let reply = forward::send(call, route_call, query.text, addressing, &mut memory).await?;
+    deliver(call, reply, admission, memory).await
 }

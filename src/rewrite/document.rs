@@ -1,38 +1,40 @@
 //! Runs a reply's body through the rewriter, and keeps its length, coding and validators true.
 
-use std::{borrow::Cow, io::Write, time::Duration};
+use std::{io::Write, time::Duration};
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use flate2::{Compression, write::GzEncoder};
 use http::{HeaderMap, HeaderValue, header};
-use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 use tokio::time::{Instant, timeout_at};
 
 use super::{
-    rewriter::{Rewriter, Rules},
-    utf16::Utf16,
+    rewriter::Rules,
+    text_stream::{TextStream, broken, coding_of},
+    validators::mark_validators,
 };
 use crate::http::{
-    Body, BoxError, Kind, Problem, Response,
-    coding::{Coding, Corrupt, Decoder},
-    headers, is_timeout, root_cause,
+    Body, BoxError, CallerId, Problem, Response,
+    coding::Coding,
+    headers,
+    reply_memory::{self, ReplyMemory},
+    threads::COMPUTING,
 };
 
 /// A document that ends within this length and its [`WaitFor`] keeps a Content-Length, and if nothing in it changes,
 /// its very bytes. A larger or slower one is streamed.
 const GATHERED_BYTES: usize = 256 << 10;
-/// How much of a document an edit gets to see.
+/// How much of a document an edit gets to see, if it asks for more.
 const EDITED_BYTES: usize = 4 << 20;
 pub(super) const BRIEF_WAIT: Duration = Duration::from_millis(100);
 const LONG_WAIT: Duration = Duration::from_secs(30);
 /// Anything shorter fits a packet as it is.
-pub const MIN_COMPRESSED_LEN: usize = 256;
+const MIN_COMPRESSED_LEN: usize = 256;
 /// Anything longer is compressed on another thread, so that it holds up no request.
 const MAX_INLINE_COMPRESSED_LEN: usize = 8 << 10;
-const STEP: usize = 32 << 10;
-/// Follows the mark in a tag that holds the upstream's own whole, and encoded.
-const ENCODED_TAG: &str = "-e";
-const UNFIT_FOR_TAG: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b',').add(b'%').add(b'\\');
+/// zlib's window and hash tables.
+const ENCODER_SIZE: u64 = 384 << 10;
+/// What may be gathered before more memory is asked for.
+const FIRST_GATHERED_SIZE: u64 = 96 << 10;
 
 pub fn is_text(headers: &HeaderMap) -> bool {
     let media = headers::media_type(headers).to_ascii_lowercase();
@@ -64,8 +66,8 @@ pub enum Gzip {
 }
 
 /// A last edit, which sees the whole document or a long start of it.
-pub trait DocumentEdit: Sync {
-    /// Whether a slow document must be waited for beyond `start`.
+pub trait DocumentEdit: Send + Sync {
+    /// Whether a slow or long document must be waited for beyond `start`.
     fn needs_more(&self, _start: &[u8]) -> bool {
         true
     }
@@ -80,19 +82,15 @@ pub struct RewritePlan<'a> {
     /// Added to the ETag of a changed document.
     pub mark: &'a str,
     pub wait_for: WaitFor,
-    pub edit: Option<&'a dyn DocumentEdit>,
+    /// In the order in which they are applied.
+    pub edits: Vec<Box<dyn DocumentEdit + 'a>>,
 }
 
-struct Pipeline {
-    body: Body,
-    undecoded: Bytes,
-    decoder: Decoder,
-    /// The first bytes, until there are enough to tell whether the text is UTF-16.
-    start: Option<Vec<u8>>,
-    utf16: Option<Utf16>,
-    rewriter: Rewriter,
-    encoder: Option<GzEncoder<Vec<u8>>>,
-    ended: bool,
+/// Whom the result is for.
+pub enum Reader<'a, 'b> {
+    Client(&'a mut ReplyMemory<'b>),
+    /// The document is in memory, and the caller is on a blocking thread. It is taken whole and compressed well.
+    Cache,
 }
 
 /// The start of a document, or all of it.
@@ -103,132 +101,151 @@ struct Gathered {
     is_changed: bool,
 }
 
-impl Pipeline {
-    fn new(body: Body, headers: &HeaderMap, rules: Rules) -> Result<Self, Problem> {
-        let coding =
-            Coding::of(headers).ok_or_else(|| broken("it has a Content-Encoding that was not offered".into()))?;
-        Ok(Self {
-            body,
-            undecoded: Bytes::new(),
-            decoder: Decoder::new(coding),
-            start: Some(Vec::new()),
-            utf16: None,
-            rewriter: Rewriter::new(rules),
-            encoder: None,
-            ended: false,
-        })
+/// The rest of a document on its way out.
+struct Output {
+    text: TextStream,
+    encoder: Option<GzEncoder<Vec<u8>>>,
+    /// Whose share of the threads compresses it. None if this is a blocking thread already.
+    caller: Option<CallerId>,
+}
+
+impl RewritePlan<'_> {
+    fn needs_more(&self, start: &[u8]) -> bool {
+        self.edits.iter().any(|edit| edit.needs_more(start))
     }
 
-    /// Adds at most a step's worth to `out`, and whatever it reads to `raw`. Safe to cancel.
-    async fn advance(&mut self, out: &mut Vec<u8>, raw: Option<&mut Vec<u8>>) -> Result<(), BoxError> {
-        // A small reply can unpack for minutes without once waiting for the network.
-        tokio::task::coop::consume_budget().await;
-        let (mut decoded, mut input) = (Vec::new(), &self.undecoded[..]);
-        let length = self.decoder.decode(&mut input, &mut decoded, STEP)?;
-        self.undecoded.advance(self.undecoded.len() - input.len());
-        if length == 0 {
-            match self.body.chunk().await? {
-                Some(chunk) => self.undecoded = chunk,
-                None if self.decoder.is_complete() => self.ended = true,
-                None => return Err(Corrupt.into()),
-            }
-            raw.into_iter().for_each(|raw| raw.extend_from_slice(&self.undecoded));
-        }
-        if let Some(start) = self.start.take() {
-            decoded.splice(..0, start);
-            if decoded.len() < Utf16::DETECTED_WITHIN && !self.ended {
-                self.start = Some(decoded);
-                return Ok(());
-            }
-            self.utf16 = Utf16::detect(&decoded);
-        }
-        if let Some(utf16) = &mut self.utf16 {
-            decoded = utf16.narrow(&decoded);
-        }
-        self.rewriter.push(&decoded, self.ended, out);
-        Ok(())
-    }
-
-    async fn gather(&mut self, plan: &RewritePlan<'_>, headers: &mut HeaderMap) -> Result<Gathered, Problem> {
+    /// `may_hold` is asked before the gathered bytes grow beyond a size.
+    async fn gather(
+        &self,
+        stream: &mut TextStream,
+        headers: &mut HeaderMap,
+        mut limit: usize,
+        mut may_hold: impl FnMut(u64) -> bool,
+    ) -> Result<Gathered, Problem> {
         let (mut text, mut raw, began) = (Vec::new(), Vec::new(), Instant::now());
-        let limit = if plan.edit.is_some() { EDITED_BYTES } else { GATHERED_BYTES };
-        let mut wait = if matches!(plan.wait_for, WaitFor::End) { LONG_WAIT } else { BRIEF_WAIT };
-        while !self.ended && text.len().max(raw.len()) < limit {
-            match timeout_at(began + wait, self.advance(&mut text, Some(&mut raw))).await {
-                Ok(advanced) => advanced.map_err(broken)?,
-                Err(_) if wait < LONG_WAIT && plan.edit.is_some_and(|edit| edit.needs_more(&text)) => {
-                    wait = began.elapsed() + BRIEF_WAIT;
+        let mut wait = if matches!(self.wait_for, WaitFor::End) { LONG_WAIT } else { BRIEF_WAIT };
+        while !stream.has_ended() {
+            if text.len().max(raw.len()) >= limit {
+                if limit >= EDITED_BYTES || !self.needs_more(&text) {
+                    break;
                 }
+                limit *= 2;
+            }
+            // An edit makes one more copy of the text.
+            if !may_hold((raw.capacity() + text.capacity() + text.len()) as u64) {
+                if self.needs_more(&text) {
+                    return Err(reply_memory::no_room());
+                }
+                break;
+            }
+            match timeout_at(began + wait, stream.advance(&mut text, Some(&mut raw))).await {
+                Ok(advanced) => advanced.map_err(broken)?,
+                Err(_) if wait < LONG_WAIT && self.needs_more(&text) => wait = began.elapsed() + BRIEF_WAIT,
                 Err(_) => break,
             }
         }
-        let edited = plan.edit.and_then(|edit| edit.apply(&text, headers));
-        Ok(Gathered { is_changed: edited.is_some() || self.rewriter.changed(), text: edited.unwrap_or(text), raw })
-    }
-
-    async fn encode(&mut self, mut text: Vec<u8>) -> Result<Bytes, BoxError> {
-        if let Some(utf16) = &mut self.utf16 {
-            text = utf16.widen(&text, self.ended);
+        let mut is_changed = stream.is_changed();
+        for edit in &self.edits {
+            if let Some(edited) = edit.apply(&text, headers) {
+                text = edited;
+                is_changed = true;
+            }
         }
-        let Some(mut encoder) = self.encoder.take() else { return Ok(text.into()) };
-        let (is_short, ended) = (text.len() <= MAX_INLINE_COMPRESSED_LEN, self.ended);
+        Ok(Gathered { text, raw, is_changed })
+    }
+}
+
+impl Output {
+    async fn encode(&mut self, text: Vec<u8>) -> Result<Bytes, BoxError> {
+        let text = self.text.restore_width(text);
+        let Some(mut encoder) = self.encoder.take() else { return Ok(compact(text)) };
+        let (caller, ended) = (self.caller.filter(|_| text.len() > MAX_INLINE_COMPRESSED_LEN), self.text.has_ended());
         let compress = move || {
             encoder.write_all(&text)?;
             if ended { encoder.try_finish() } else { encoder.flush() }.map(|()| encoder)
         };
-        let encoder = if is_short { compress() } else { tokio::task::spawn_blocking(compress).await? }?;
-        Ok(std::mem::take(self.encoder.insert(encoder).get_mut()).into())
+        let encoder = match caller {
+            Some(caller) => COMPUTING.run(caller, compress).await??,
+            None => compress()?,
+        };
+        Ok(compact(std::mem::take(self.encoder.insert(encoder).get_mut())))
     }
 
     async fn next_chunk(mut self) -> Result<Option<(Bytes, Self)>, BoxError> {
-        if self.ended {
+        if self.text.has_ended() {
             return Ok(None);
         }
         let mut text = Vec::new();
-        while text.is_empty() && !self.ended {
-            self.advance(&mut text, None).await?;
+        while text.is_empty() && !self.text.has_ended() {
+            self.text.advance(&mut text, None).await?;
         }
         Ok(Some((self.encode(text).await?, self)))
     }
 }
 
-pub(super) fn broken(cause: BoxError) -> Problem {
-    let kind = if is_timeout(&*cause) { Kind::UpstreamSlow } else { Kind::UpstreamBroken };
-    Problem::new(
-        kind,
-        "The server's reply cannot be read to its end. If the request was a change, its outcome is unknown.",
-    )
-    .detail(root_cause(&*cause))
+/// A vector that grew by doubling would hold more than is charged for it.
+fn compact(bytes: Vec<u8>) -> Bytes {
+    if bytes.capacity() - bytes.len() > bytes.len() / 8 { Bytes::copy_from_slice(&bytes) } else { bytes.into() }
 }
 
-pub async fn rewrite(mut reply: Response, plan: RewritePlan<'_>) -> Result<Response, Problem> {
-    if reply.body().length() == Some(0) {
-        let headers = reply.headers_mut();
-        // What a HEAD reports is true of the text before rewriting.
-        if headers.remove(header::CONTENT_LENGTH).is_none_or(|length| length != "0") {
-            headers.remove(header::ACCEPT_RANGES);
-            if !headers::text(headers, header::ETAG).is_some_and(|tag| tag.contains(plan.mark)) {
-                headers.remove(header::ETAG);
-            }
+/// What a HEAD reports is true of the text before rewriting.
+fn without_promises(mut reply: Response, mark: &str) -> Response {
+    let headers = reply.headers_mut();
+    if headers.remove(header::CONTENT_LENGTH).is_none_or(|length| length != "0") {
+        headers.remove(header::ACCEPT_RANGES);
+        if !headers::text(headers, header::ETAG).is_some_and(|tag| tag.contains(mark)) {
+            headers.remove(header::ETAG);
         }
-        return Ok(reply);
+    }
+    reply
+}
+
+pub async fn rewrite(reply: Response, plan: RewritePlan<'_>, mut reader: Reader<'_, '_>) -> Result<Response, Problem> {
+    if reply.body().length() == Some(0) {
+        return Ok(without_promises(reply, plan.mark));
     }
     let (mut head, body) = reply.into_parts();
-    let mut pipeline = Pipeline::new(body, &head.headers, plan.rules.clone())?;
-    let Gathered { text, raw, is_changed } = pipeline.gather(&plan, &mut head.headers).await?;
-    let came_compressed = Coding::of(&head.headers) != Some(Coding::Identity);
-    let compresses = match plan.gzip {
-        Gzip::Never => false,
-        Gzip::IfCompressed => came_compressed,
-        Gzip::Always => !pipeline.ended || text.len() >= MIN_COMPRESSED_LEN,
+    let coding = coding_of(&head.headers)?;
+    let came_compressed = coding != Coding::Identity;
+    let may_compress = plan.gzip == Gzip::Always || plan.gzip == Gzip::IfCompressed && came_compressed;
+    let coders = coding.decoder_size(body.in_hand()) + if may_compress { ENCODER_SIZE } else { 0 };
+    let first = coders + FIRST_GATHERED_SIZE + body.in_hand().len() as u64;
+    let mut stream = TextStream::new(body, coding, plan.rules.clone());
+    let Gathered { text, raw, is_changed } = match &mut reader {
+        Reader::Client(memory) => {
+            memory.reserve_for_streaming(first).await?;
+            let may_hold = |size| size <= FIRST_GATHERED_SIZE || memory.try_hold(first + size);
+            plan.gather(&mut stream, &mut head.headers, GATHERED_BYTES, may_hold).await?
+        }
+        Reader::Cache => plan.gather(&mut stream, &mut head.headers, usize::MAX, |_| true).await?,
     };
-    if pipeline.ended && !is_changed && (came_compressed || !compresses) {
-        return Ok(Response::from_parts(head, Bytes::from(raw).into()));
+    let has_ended = stream.has_ended();
+    let compresses = may_compress && (came_compressed || !has_ended || text.len() >= MIN_COMPRESSED_LEN);
+    let body = if has_ended && !is_changed && (came_compressed || !compresses) {
+        compact(raw).into()
+    } else {
+        drop(raw);
+        describe_as_changed(&mut head.headers, plan.mark, compresses);
+        // Level 9 saves another 0.2% on scripts, and can take several times as long on data.
+        let (caller, level) = if let Reader::Client(memory) = &reader { (Some(memory.caller()), 2) } else { (None, 7) };
+        let encoder = compresses.then(|| GzEncoder::new(Vec::new(), Compression::new(level)));
+        let mut output = Output { text: stream, encoder, caller };
+        let start = output.encode(text).await.map_err(broken)?;
+        let mut body = match has_ended {
+            true => Body::default(),
+            false => Body::stream(futures_util::stream::try_unfold(output, Output::next_chunk)),
+        };
+        body.put_back(start);
+        body
+    };
+    if let Reader::Client(memory) = reader {
+        memory.keep(body.in_hand().len() as u64 + if has_ended { 0 } else { first });
     }
+    Ok(Response::from_parts(head, body))
+}
 
-    let headers = &mut head.headers;
-    mark_validators(headers, plan.mark);
-    for stale in [
+fn describe_as_changed(headers: &mut HeaderMap, mark: &str, is_compressed: bool) {
+    const STALE: [&str; 7] = [
         "content-length",
         "content-encoding",
         "accept-ranges",
@@ -236,68 +253,21 @@ pub async fn rewrite(mut reply: Response, plan: RewritePlan<'_>) -> Result<Respo
         "digest",
         "content-digest",
         "repr-digest",
-    ] {
-        headers.remove(stale);
-    }
-    if compresses {
-        pipeline.encoder = Some(GzEncoder::new(Vec::new(), Compression::new(2)));
+    ];
+    mark_validators(headers, mark);
+    headers.retain(|name, _| !STALE.contains(&name.as_str()));
+    if is_compressed {
         headers.insert(header::CONTENT_ENCODING, HeaderValue::from_static("gzip"));
     }
-    let first = pipeline.encode(text).await.map_err(broken)?;
-    let mut body = match pipeline.ended {
-        true => Body::default(),
-        false => Body::stream(futures_util::stream::try_unfold(pipeline, Pipeline::next_chunk)),
-    };
-    body.put_back(first);
-    Ok(Response::from_parts(head, body))
 }
 
 /// Whether the plan changes the document's text. If not, its ranges are good as they are.
 pub async fn is_changed(reply: Response, plan: RewritePlan<'_>) -> Result<bool, Problem> {
     let (mut head, body) = reply.into_parts();
-    let mut pipeline = Pipeline::new(body, &head.headers, plan.rules.clone())?;
-    let is_start_changed = pipeline.gather(&plan, &mut head.headers).await?.is_changed;
-    while !is_start_changed && !pipeline.rewriter.changed() && !pipeline.ended {
-        pipeline.advance(&mut Vec::new(), None).await.map_err(broken)?;
+    let mut stream = TextStream::new(body, coding_of(&head.headers)?, plan.rules.clone());
+    let is_start_changed = plan.gather(&mut stream, &mut head.headers, GATHERED_BYTES, |_| true).await?.is_changed;
+    while !is_start_changed && !stream.is_changed() && !stream.has_ended() {
+        stream.advance(&mut Vec::new(), None).await.map_err(broken)?;
     }
-    Ok(is_start_changed || pipeline.rewriter.changed())
-}
-
-/// The tag becomes weak, as the bytes differ, and a date alone would outlive a change of settings.
-pub fn mark_validators(headers: &mut HeaderMap, mark: &str) {
-    let is_unmarked = |tag: &&[u8]| memchr::memmem::find(tag, mark.as_bytes()).is_none();
-    let marked = headers.get(header::ETAG).map(HeaderValue::as_bytes).filter(is_unmarked).map(|tag| {
-        let encoded = |bytes| Cow::from(percent_encode(bytes, UNFIT_FOR_TAG));
-        match tag {
-            [b'"', opaque @ .., b'"'] if encoded(opaque).len() == opaque.len() => {
-                format!("W/\"{}{mark}\"", encoded(opaque))
-            }
-            // ArcGIS Server leaves out the quotes, and compares what comes back as text.
-            _ => format!("W/\"{}{mark}{ENCODED_TAG}\"", encoded(tag)),
-        }
-    });
-    if let Some(marked) = marked {
-        headers.insert(header::ETAG, headers::value(marked));
-    }
-    if headers.contains_key(header::ETAG) {
-        headers.remove(header::LAST_MODIFIED);
-    }
-}
-
-/// Gives upstream back its own tags as it spelled them, and tells whether any was marked.
-pub fn unmark_validators(request: &mut HeaderMap, mark: &str) -> bool {
-    let unmarked = |tag: &str| match tag.trim_start_matches("W/").trim_matches('"').split_once(mark) {
-        Some((encoded, ENCODED_TAG)) => percent_decode_str(encoded).collect(),
-        Some((opaque, _)) => format!("\"{opaque}\"").into_bytes(),
-        None => Vec::from(tag),
-    };
-    let mut has_mark = false;
-    for condition in [header::IF_NONE_MATCH, header::IF_MATCH] {
-        if headers::text(request, &condition).is_some_and(|tags| tags.contains(mark)) {
-            let tags: Vec<_> = headers::list(request, &condition).map(unmarked).collect();
-            request.insert(condition, headers::value(tags.join(&b", "[..])));
-            has_mark = true;
-        }
-    }
-    has_mark
+    Ok(is_start_changed || stream.is_changed())
 }

@@ -4,5 +4,7 @@ pub mod addresses;
 pub mod document;
 pub mod rewriter;
 mod segment;
+mod text_stream;
 pub mod unchanged;
 mod utf16;
+pub mod validators;

@@ -88,7 +88,12 @@ impl SecretRemover {
 /// The rewritten text, or None if it stays as it is.
 pub fn rewrite_whole(rules: Rules, text: &[u8]) -> Option<Vec<u8>> {
     let (mut rewriter, mut out) = (Rewriter::new(rules), Vec::new());
-    rewriter.push(text, true, &mut out);
+    // In pieces, because the rewriter copies what it is given.
+    let mut pieces = text.chunks(64 << 10);
+    let last = pieces.next_back().unwrap_or_default();
+    out.reserve(text.len() + text.len() / 16);
+    pieces.for_each(|piece| rewriter.push(piece, false, &mut out));
+    rewriter.push(last, true, &mut out);
     rewriter.changed().then_some(out)
 }
 

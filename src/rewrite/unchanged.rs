@@ -8,8 +8,9 @@ use foldhash::fast::RandomState;
 use memchr::memmem;
 
 use super::{
-    document::{BRIEF_WAIT, broken},
+    document::BRIEF_WAIT,
     rewriter::{Rules, rewrite_whole, spellings},
+    text_stream::broken,
     utf16::Utf16,
 };
 use crate::{
@@ -18,6 +19,7 @@ use crate::{
     http::{
         Problem, Response,
         coding::{Coding, Decoder},
+        reply_memory::ReplyMemory,
     },
 };
 
@@ -52,11 +54,23 @@ impl Default for UnchangedDocuments {
 
 impl UnchangedDocuments {
     /// True only if `rules` would change nothing. Rules with one `rules_id` may differ in their secrets alone.
-    pub async fn may_pass(&self, reply: &mut Response, rules_id: usize, rules: Rules) -> Result<bool, Problem> {
+    pub async fn may_pass(
+        &self,
+        reply: &mut Response,
+        rules_id: usize,
+        rules: &Rules,
+        memory: &mut ReplyMemory<'_>,
+    ) -> Result<bool, Problem> {
         let Some(coding) = Coding::of(reply.headers()) else { return Ok(false) };
         let body = reply.body_mut();
         if !body.is_all_in_hand() {
+            // Without a stated length the buffer grows by doubling.
+            let size = body.length().unwrap_or(2 * MAX_DOCUMENT_LEN as u64);
+            if body.length().is_some_and(|length| length > MAX_DOCUMENT_LEN as u64) || !memory.try_hold(size) {
+                return Ok(false);
+            }
             Box::pin(body.gather(MAX_DOCUMENT_LEN, BRIEF_WAIT)).await.map_err(broken)?;
+            memory.keep(body.length().unwrap_or(0).max(2 * body.in_hand().len() as u64));
         }
         let bytes = body.in_hand();
         if !body.is_all_in_hand() || bytes.is_empty() {

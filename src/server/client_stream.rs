@@ -3,6 +3,10 @@
 use std::{
     io::{self, IoSlice},
     pin::Pin,
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
     task::{Context, Poll, ready},
     time::Duration,
 };
@@ -13,7 +17,10 @@ use tokio::{
     time::Instant,
 };
 
-use crate::http::{progress_timer::ProgressTimer, write_batch::Writer};
+use crate::{
+    http::{progress_timer::ProgressTimer, reply_memory::ReplyCharge, write_batch::Writer},
+    system::lock,
+};
 
 const QUIET: Duration = Duration::from_millis(250);
 const MAX_LINGER: Duration = Duration::from_secs(5);
@@ -28,7 +35,29 @@ pub enum Linger {
     UntilClosed,
 }
 
+/// Whether the socket is full, so that bytes wait in the layers above it.
+#[derive(Default)]
+pub struct Congestion {
+    is_blocked: AtomicBool,
+    blocked_writes: AtomicU64,
+    /// Those of the replies whose bytes are waiting.
+    charges: Mutex<Vec<ReplyCharge>>,
+}
+
+impl Congestion {
+    pub fn hold_until_cleared(&self, charge: ReplyCharge) {
+        if self.is_blocked.load(Relaxed) {
+            lock(&self.charges).push(charge);
+        }
+    }
+
+    pub fn blocked_writes(&self) -> u64 {
+        self.blocked_writes.load(Relaxed)
+    }
+}
+
 pub struct ClientStream {
+    pub congestion: Arc<Congestion>,
     reader: OwnedReadHalf,
     writer: Writer,
     timer: ProgressTimer,
@@ -41,7 +70,8 @@ impl ClientStream {
     pub fn new(socket: TcpStream, max_wait: Duration, guard: impl Send + Sync + 'static) -> Self {
         let (reader, writer) = socket.into_split();
         let writer = Writer::new(writer, max_wait, Box::new(guard));
-        Self { reader, writer, timer: ProgressTimer::new(max_wait), linger: Linger::UntilQuiet, closing_since: None }
+        let (congestion, timer) = (Arc::default(), ProgressTimer::new(max_wait));
+        Self { congestion, reader, writer, timer, linger: Linger::UntilQuiet, closing_since: None }
     }
 
     pub fn writer(&self) -> Writer {
@@ -82,6 +112,10 @@ impl AsyncWrite for ClientStream {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let progress = self.writer.poll_write(cx, slices);
+        if progress.is_pending() {
+            self.congestion.is_blocked.store(true, Relaxed);
+            self.congestion.blocked_writes.fetch_add(1, Relaxed);
+        }
         self.timer.watch(cx, progress)
     }
 
@@ -89,7 +123,12 @@ impl AsyncWrite for ClientStream {
         true
     }
 
+    /// A layer flushes the one below only once it has written all that it holds.
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.congestion.is_blocked.load(Relaxed) {
+            self.congestion.is_blocked.store(false, Relaxed);
+            lock(&self.congestion.charges).clear();
+        }
         Poll::Ready(Ok(()))
     }
 

@@ -13,7 +13,7 @@ use hyper::{
     server::conn::{http1, http2},
     service::service_fn,
 };
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::{
     net::TcpStream,
     sync::OwnedSemaphorePermit,
@@ -21,7 +21,8 @@ use tokio::{
 };
 
 use super::{
-    client_stream::{ClientStream, Linger},
+    client_stream::{ClientStream, Congestion, Linger},
+    reply_body::{Http2Body, StreamExecutor, tie_charge},
     shared::Shared,
     workers::WorkerThread,
 };
@@ -39,7 +40,14 @@ const BUFFER: usize = 128 << 10;
 const MAX_STREAMS: u32 = 100;
 const STREAM_WINDOW: u32 = 256 << 10;
 const CONNECTION_WINDOW: u32 = 1 << 20;
-const STREAM_SEND_BUFFER: usize = 32 << 10;
+const STREAM_SEND_BUFFER: usize = 64 << 10;
+
+/// What the replies on one connection need to know of it.
+struct Client {
+    peer: IpAddr,
+    writer: Writer,
+    congestion: Arc<Congestion>,
+}
 
 /// A client that fails harms only itself, so no error is reported but a request that cannot be read.
 pub async fn serve(
@@ -55,12 +63,12 @@ pub async fn serve(
         open.dec();
     });
     let Ok(socket) = socket.set_nodelay(true).and_then(|()| TcpStream::from_std(socket)) else { return };
-    let limits = &shared.process.startup_config.limits;
+    let limits = &shared.startup_config.limits;
     let socket = ClientStream::new(socket, limits.send_timeout, (counted, permit));
-    let writer = socket.writer();
+    let client = Client { peer, writer: socket.writer(), congestion: socket.congestion.clone() };
     // Boxed, so that a connection takes the memory of its own protocol only.
     let Some(certificate) = &shared.certificate else {
-        return Box::pin(serve_http1(socket, &writer, peer, &thread, &shared)).await;
+        return Box::pin(serve_http1(socket, &client, &thread, &shared)).await;
     };
     let Ok(Ok(socket)) = Box::pin(timeout(limits.request_timeout, certificate.acceptor.accept(socket))).await else {
         return;
@@ -68,16 +76,15 @@ pub async fn serve(
     let mut socket = Box::new(socket);
     if socket.get_ref().1.alpn_protocol() == Some(b"h2") {
         socket.get_mut().0.linger = Linger::UntilClosed;
-        Box::pin(serve_http2(socket, &writer, peer, &thread, &shared)).await;
+        Box::pin(serve_http2(socket, &client, &thread, &shared)).await;
     } else {
-        Box::pin(serve_http1(socket, &writer, peer, &thread, &shared)).await;
+        Box::pin(serve_http1(socket, &client, &thread, &shared)).await;
     }
 }
 
 async fn serve_http1(
     socket: impl Socket + 'static,
-    writer: &Writer,
-    peer: IpAddr,
+    &Client { peer, ref writer, ref congestion }: &Client,
     thread: &WorkerThread,
     shared: &Shared,
 ) {
@@ -90,12 +97,12 @@ async fn serve_http1(
         if reply.version() == Version::HTTP_10 && reply.body().length().is_none() {
             writer.reset_unless_shut_down();
         }
-        Ok::<_, Infallible>(reply)
+        Ok::<_, Infallible>(tie_charge(reply, congestion))
     });
     let mut builder = http1::Builder::new();
     builder
         .timer(TokioTimer::new())
-        .header_read_timeout(shared.process.startup_config.limits.request_timeout)
+        .header_read_timeout(shared.startup_config.limits.request_timeout)
         .max_header_size(MAX_HEAD_LEN)
         .max_buf_size(BUFFER);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(socket), service).with_upgrades());
@@ -115,27 +122,25 @@ async fn serve_http1(
 /// Sends no keep-alive pings. One would wait behind a slow reader's download, time out and cut it off.
 async fn serve_http2(
     socket: impl Socket + 'static,
-    writer: &Writer,
-    peer: IpAddr,
+    &Client { peer, ref writer, ref congestion }: &Client,
     thread: &WorkerThread,
     shared: &Shared,
 ) {
-    let Limits { request_timeout: max_wait, send_timeout, .. } = shared.process.startup_config.limits;
+    let Limits { request_timeout: max_wait, send_timeout, .. } = shared.startup_config.limits;
     // Each request holds a clone until its reply has ended.
     let (last_request, opened) = (Arc::new(std::sync::Mutex::new(None)), Instant::now());
     let is_busy = || Arc::strong_count(&last_request) > 1;
     let service = service_fn(|request| {
-        let (worker, last_request) = (thread.worker.load_full(), last_request.clone());
+        let (worker, last_request, congestion) = (thread.worker.load_full(), last_request.clone(), congestion.clone());
         // Boxed, because hyper moves this future several times on its way into a task.
         Box::pin(async move {
             let mut reply = proxy::handle(&worker, request, peer).await;
             headers::detach_from_read_buffer(reply.headers_mut());
             *lock(&last_request) = Some(Instant::now());
-            // One stream can stall while its socket goes on, which is all that `ClientStream` sees.
-            Ok::<_, Infallible>(reply.map(|body| body.with_idle_timeout(send_timeout, last_request)))
+            Ok::<_, Infallible>(tie_charge(reply, &congestion).map(|body| Http2Body::new(body, last_request)))
         })
     });
-    let mut builder = http2::Builder::new(TokioExecutor::new());
+    let mut builder = http2::Builder::new(StreamExecutor { max_wait: send_timeout, congestion: congestion.clone() });
     builder
         .timer(TokioTimer::new())
         .max_concurrent_streams(MAX_STREAMS)

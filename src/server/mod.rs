@@ -5,6 +5,7 @@ mod connection;
 mod listener;
 mod monitoring;
 mod reload;
+mod reply_body;
 mod shared;
 mod signals;
 pub mod tls;
@@ -26,12 +27,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 pub use self::{listener::ListenError, signals::Signals, workers::new_runtime};
 use self::{shared::Shared, tls::Certificate, workers::Workers};
-use crate::{
-    config::Config,
-    gateway::{Gateway, ProcessState},
-    session::seal::KEY_FILE,
-    store::StoreError,
-};
+use crate::{config::Config, gateway::Gateway, session::seal::KEY_FILE, store::StoreError};
 
 pub struct Server {
     listener: TcpListener,
@@ -54,6 +50,7 @@ impl Server {
         check_store(&gateway).await?;
         let shared = Shared {
             process: gateway.process.clone(),
+            startup_config: gateway.config.clone(),
             gateway: gateway.into(),
             certificate,
             connections: TaskTracker::new(),
@@ -66,13 +63,13 @@ impl Server {
 
     #[cfg(feature = "demo")]
     pub fn config(&self) -> &Config {
-        &self.shared.process.startup_config
+        &self.shared.startup_config
     }
 
     /// Serves until a signal says to stop, then finishes what is under way.
     pub async fn run(self, Signals { mut stop, mut reload }: Signals) -> anyhow::Result<()> {
         let Self { listener, monitoring, shared } = self;
-        let config = &shared.process.startup_config;
+        let config = &shared.startup_config;
         let workers = Workers::start(&shared.gateway.load())?;
         tokio::spawn(upkeep::run(shared.clone()));
         if let Some(listener) = monitoring {
@@ -114,14 +111,13 @@ impl Server {
 }
 
 /// An outage passes, and must not keep a replica from starting. What is named here does not pass.
-async fn check_store(process: &ProcessState) -> anyhow::Result<()> {
+async fn check_store(Gateway { process, config, .. }: &Gateway) -> anyhow::Result<()> {
     match process.sessions.watch().await {
         Err(lasting @ (StoreError::Newer(_) | StoreError::SeveralShards)) => return Err(lasting.into()),
         Err(error) if error.is_refused_login() => {
             bail!("session.store_password: Redis refuses it, or the user in session.store: {error}")
         }
         Ok(()) if process.sessions.has_only_unreadable().await => {
-            let config = &process.startup_config;
             let (key, remedy) = match config.session.sealing_keys {
                 Some(_) => ("session.sealing_keys".into(), "add the earlier key to that setting"),
                 None => (config.data_dir.join(KEY_FILE).display().to_string(), "restore that file from a backup"),
@@ -137,7 +133,7 @@ async fn check_store(process: &ProcessState) -> anyhow::Result<()> {
 }
 
 async fn distribute_connections(listener: &TcpListener, workers: &Workers, shared: &Arc<Shared>) {
-    let permits = Arc::new(Semaphore::new(shared.process.startup_config.limits.max_connections));
+    let permits = Arc::new(Semaphore::new(shared.startup_config.limits.max_connections));
     let mut warned_at = None::<Instant>;
     for number in (0..usize::MAX).cycle() {
         if permits.available_permits() == 0 && warned_at.is_none_or(|at| at.elapsed() >= Duration::from_mins(1)) {

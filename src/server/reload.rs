@@ -37,12 +37,13 @@ pub async fn reload(shared: &Shared, workers: &Workers) {
 
 async fn apply(new: &Arc<Gateway>, shared: &Shared, workers: &Workers) {
     let old = shared.gateway.swap(new.clone());
-    new.latest_config.store(new.config.clone());
-    new.recorder.activity.set_on(new.config.admins.is_some());
+    new.take_effect();
+    new.process.recorder.activity.set_on(new.config.admins.is_some());
     telemetry::set_log_level(new.config.log.level);
     // First, so that no new request is given a record that is about to be dropped.
-    old.retire(new).await;
+    let deletions = old.retire(new);
     workers.switch_to(new);
+    deletions.await;
     for warning in new.config.warnings.iter().filter(|warning| !old.config.warnings.contains(warning)) {
         tracing::warn!("{warning}");
     }

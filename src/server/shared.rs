@@ -15,10 +15,15 @@ use arc_swap::ArcSwap;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::tls::Certificate;
-use crate::gateway::{Gateway, ProcessState};
+use crate::{
+    config::Config,
+    gateway::{Gateway, ProcessState},
+};
 
 pub struct Shared {
     pub process: Arc<ProcessState>,
+    /// For what only a restart changes, such as the listeners and their limits.
+    pub startup_config: Arc<Config>,
     /// A reload replaces it.
     pub gateway: ArcSwap<Gateway>,
     pub certificate: Option<Certificate>,

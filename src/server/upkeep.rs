@@ -36,7 +36,7 @@ pub async fn run(shared: Arc<Shared>) {
 
 async fn reread_files(shared: Arc<Shared>) {
     // The portal and the store keep the secrets that the process started with.
-    let configs = [shared.process.startup_config.clone(), shared.process.latest_config.load_full()];
+    let configs = [shared.startup_config.clone(), shared.gateway.load().config.clone()];
     if shared.certificate.is_some() || configs.iter().any(|config| !config.secret_files.is_empty()) {
         let reread = move || {
             configs.iter().flat_map(|config| &config.secret_files).for_each(Secret::reload);

@@ -17,10 +17,10 @@ use tokio::runtime::{self, Handle, Runtime};
 use tokio_util::sync::CancellationToken;
 
 use super::upkeep::{CLEAN_UP_EVERY, repeat};
-use crate::gateway::{Gateway, Worker};
-
-/// For SQLite, spooled uploads and the app's files, on each worker.
-const MAX_BLOCKING_THREADS: usize = 32;
+use crate::{
+    gateway::{Gateway, Worker},
+    http::threads::MAX_BLOCKING_THREADS,
+};
 
 pub fn new_runtime() -> io::Result<Runtime> {
     runtime::Builder::new_current_thread().enable_all().max_blocking_threads(MAX_BLOCKING_THREADS).build()

@@ -207,9 +207,10 @@ impl Sessions {
     }
 
     /// Drops a shared credential's tokens. Requests under way keep their copy.
-    pub async fn discard_shared(&self, key: Key) -> Result<(), StoreError> {
+    /// This process forgets them at once, and the future deletes them from the store.
+    pub fn discard_shared(&self, key: Key) -> impl Future<Output = Result<(), StoreError>> {
         self.cache.remove(&key);
-        self.store.delete(&key.to_string()).await
+        async move { self.store.delete(&key.to_string()).await }
     }
 
     fn unseal(&self, key: Key, sealed: &[u8]) -> Result<Option<Record>, StoreError> {

@@ -54,13 +54,13 @@ fn replica(gateway: &Gateway) -> String {
         host_name(),
         gateway.config.listen,
         std::process::id(),
-        minute(gateway.started_at),
+        minute(gateway.process.started_at),
     )
 }
 
 fn portal(gateway: &Gateway) -> Result<String, String> {
     let url = gateway.config.portal.as_ref().map_or("The portal", |portal| portal.url.as_str());
-    let calls = lock(&gateway.coordinator.portal_calls).clone();
+    let calls = lock(&gateway.process.coordinator.portal_calls).clone();
     match (calls.failure, calls.succeeded_at) {
         (Some((at, cause)), _) => Err(format!("{url} gave no token at {}. {cause}", minute(at))),
         (None, Some(at)) => Ok(format!("{url} last refreshed a token at {}.", minute(at))),
@@ -75,6 +75,7 @@ fn store(gateway: &Gateway) -> Result<String, String> {
         StoreKind::Redis(_) => "Redis",
     };
     gateway
+        .process
         .sessions
         .availability
         .fault()
@@ -90,13 +91,13 @@ fn credential(gateway: &Gateway, credential: &SharedCredential) -> Result<String
         SharedKind::Password { .. } => "An account's password",
     };
     let (mut valid_until, now) = (None, clock::now());
-    for entry in gateway.credential_records(&credential.name) {
+    for entry in gateway.process.credential_records(&credential.name) {
         let record = entry.record();
         let expires_at = record.token(ISSUER).map(|issued| issued.expires_at).filter(|at| now < *at);
         if let Some(refusal) = record.refusal.as_ref().filter(|refusal| now < refusal.until || expires_at.is_none()) {
             return Err(refusal.message.clone());
         }
-        if let Some(cause) = gateway.coordinator.outage(&entry) {
+        if let Some(cause) = gateway.process.coordinator.outage(&entry) {
             return Err(format!("{kind}, whose token service gave no token. {cause}"));
         }
         valid_until = valid_until.max(expires_at);
@@ -107,7 +108,7 @@ fn credential(gateway: &Gateway, credential: &SharedCredential) -> Result<String
 }
 
 fn certificate(gateway: &Gateway) -> Result<String, String> {
-    match gateway.metrics.certificate_expiry.get().cast_unsigned().saturating_mul(SECOND) {
+    match gateway.process.metrics.certificate_expiry.get().cast_unsigned().saturating_mul(SECOND) {
         0 => Ok("arcgate holds no certificate of its own.".into()),
         ends if ends < clock::now() => Err(format!("It ended at {}. Renew tls.cert_file.", minute(ends))),
         ends if ends < clock::now() + CERTIFICATE_WARNING => {
@@ -118,7 +119,7 @@ fn certificate(gateway: &Gateway) -> Result<String, String> {
 }
 
 fn reload(gateway: &Gateway) -> Result<String, String> {
-    let Some(reload) = lock(&gateway.last_reload).clone() else {
+    let Some(reload) = lock(&gateway.process.last_reload).clone() else {
         return Ok("The settings have not been reloaded.".into());
     };
     let (at, keys) = (minute(reload.at), reload.needs_restart.join(", "));

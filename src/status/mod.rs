@@ -36,7 +36,7 @@ struct StatusPage<'a> {
 
 /// Takes the cookie only, so that a personal key cannot end anyone's sessions.
 pub async fn serve(call: &mut Call<'_>, authenticator: &Arc<Authenticator>, form: &str) -> Result<Response, Problem> {
-    let worker = call.worker;
+    let gateway = call.gateway;
     call.log.operation = "status".into();
     let identified =
         async { authenticator.identify(authenticator.cookie_key(&call.headers)?, call.now, &mut call.log).await };
@@ -45,14 +45,15 @@ pub async fn serve(call: &mut Call<'_>, authenticator: &Arc<Authenticator>, form
         Kind::SignedOut => problem.detail("This page is for arcgate's administrators."),
         _ => problem,
     })?;
-    if !entry.record().sign_in.as_ref().is_some_and(|sign_in| authenticator.is_admin(&sign_in.person)) {
+    let person = entry.record().sign_in.as_ref().map(|sign_in| sign_in.person.clone());
+    let Some(admin) = person.filter(|person| authenticator.is_admin(person)) else {
         return Err(Problem::new(Kind::NotAdmitted, "This page is only for the people in admin.allow."));
-    }
-    let base = worker.config.public_url.as_str();
+    };
+    let base = gateway.config.public_url.as_str();
     match call.method {
         Method::GET | Method::HEAD => {
-            let people = People::of(&worker.sessions).await;
-            let (facts, routes) = (facts::all(worker), routes::all(worker));
+            let people = People::of(&gateway.process.sessions).await;
+            let (facts, routes) = (facts::all(gateway), routes::all(gateway));
             Ok(page_reply(
                 StatusCode::OK,
                 &StatusPage { base, now: clock::minute(clock::now()), facts, routes, people },
@@ -60,12 +61,12 @@ pub async fn serve(call: &mut Call<'_>, authenticator: &Arc<Authenticator>, form
         }
         Method::POST => {
             let user = form::get(form, "user").ok_or(Problem::new(Kind::BadRequest, "The field user is missing."))?;
-            let sessions = worker.sessions.list(Some(user.trim())).await?.live;
+            let sessions = gateway.process.sessions.list(Some(user.trim())).await?.live;
             let user = sessions.first().map(|(_, sign_in, _)| sign_in.person.username.clone());
             let ends = sessions.into_iter().map(|(key, sign_in, _)| authenticator.end(key, sign_in.refresh_token));
             let ended = try_join_all(ends).await?.len();
             tracing::info!(
-                by = call.log.user.as_deref(),
+                by = &*admin.username,
                 user = user.as_deref(),
                 ended,
                 "an administrator ended a person's sessions and keys"

@@ -40,7 +40,10 @@ fn own_remedy(code: &str) -> &'static str {
         "SLOW_REQUEST" => "The client's connection is slow or broken. See limits.request_timeout.",
         "BAD_REQUEST" | "WRONG_METHOD" | "URL_TOO_LONG" => "The app or the script that sends this must change.",
         "STORE_UNAVAILABLE" => "See the session store's state at the top of this page, and the log.",
-        "NO_ROOM" => "See the disk under data_dir, limits.max_spool and outbound.max_connections.",
+        "NO_ROOM" => {
+            "See the disk under data_dir, limits.max_spool, limits.max_reply_memory and outbound.max_connections."
+        }
+        "SETTINGS_CHANGED" => "A reload met this request on its way. The client can send it again.",
         "UPSTREAM_SLOW" => "Look at the server's load, or raise outbound.timeout.",
         "OUTCOME_UNKNOWN" => "Check in ArcGIS whether the change was made before anyone repeats it.",
         _ => "Run `arcgate check --connect`, which tries the portal and each server.",

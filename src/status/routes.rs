@@ -28,7 +28,7 @@ pub struct FailureView {
 
 /// The routes, then the requests that take none.
 pub fn all(gateway: &Gateway) -> Vec<RouteView> {
-    let activity = &gateway.recorder.activity;
+    let activity = &gateway.process.recorder.activity;
     let routes = gateway.config.routes.iter().map(|route| {
         let path = route.path.as_ref().map_or("Legacy paths".into(), |path| format!("{path}/"));
         let about = format!("{path} → {}, with credential {}", route.upstream, route.credential.name());

@@ -4,7 +4,9 @@
 pub mod rights;
 
 use std::{
-    io::{self, Write},
+    fs::File,
+    io::{self, Read, Seek, SeekFrom, Write},
+    ops::Range,
     path::{Path, PathBuf},
     sync::{Mutex, MutexGuard, PoisonError},
 };
@@ -12,6 +14,12 @@ use std::{
 /// A panic in one request must not fail all later ones.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub fn read_range(file: &mut File, range: Range<u64>) -> io::Result<bytes::Bytes> {
+    let mut bytes = vec![0; (range.end - range.start) as usize];
+    file.seek(SeekFrom::Start(range.start))?;
+    file.read_exact(&mut bytes).map(|()| bytes.into())
 }
 
 /// Makes a folder, if it is missing, that only its owner may enter.

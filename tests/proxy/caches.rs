@@ -69,16 +69,12 @@ async fn a_hundred_first_requests_read_a_file_once_in_whatever_spelling() {
     const LENGTH: usize = 1 << 20;
     let (world, editor) = with_script("").await;
     world.proxy.launch.write("www/large.js", "a".repeat(LENGTH));
-    let bytes_read = || -> usize {
-        let counters = std::fs::read_to_string(format!("/proc/{}/io", world.proxy.pid())).unwrap();
-        counters.lines().find_map(|line| line.strip_prefix("rchar: ")?.parse().ok()).unwrap()
-    };
-    let before = bytes_read();
+    let before = world.proxy.bytes_read();
     let get = |number: usize| editor.get(["/large.js", "/LARGE.js"][number % 2]).header("accept-encoding", "gzip");
     for reply in join_all((0..100).map(|number| get(number).into_future())).await {
         assert_eq!(reply.decoded().len(), LENGTH);
     }
-    assert_eq!((bytes_read() - before) / LENGTH, 1);
+    assert_eq!((world.proxy.bytes_read() - before) / LENGTH as u64, 1);
 }
 
 #[cfg(target_os = "linux")]

@@ -1,7 +1,7 @@
 //! One person cannot use up what all of them share.
 
 use futures_util::future::join_all;
-use tokio::{io::AsyncWriteExt, net::TcpStream};
+use tokio::{io::AsyncWriteExt, net::TcpStream, task::JoinSet};
 
 use crate::support::*;
 
@@ -24,6 +24,76 @@ async fn p8_one_person_gets_half_of_an_upstreams_connections_and_the_rest_of_the
     drop(gate);
     other.await.unwrap().has_park_count();
     assert!(join_all(greedy).await.into_iter().all(|reply| reply.unwrap().unwrap().status() == 200));
+}
+
+#[tokio::test]
+async fn p8_greedy_callers_leave_a_turn_for_a_newcomer_by_whatever_route_they_come() {
+    let public = "routes.open = { path = '/open', upstream = '{server}', credential = 'none', access = 'public' }";
+    let world = World::start(&format!("outbound.max_connections = 16\n{public}")).await;
+    let [editor, planner, viewer] =
+        [world.sign_in("editor").await, world.sign_in("planner").await, world.sign_in("viewer").await];
+    let (_gate, mut greedy) = (world.sim.hold_service_calls(), JoinSet::new());
+    let open = "/open/rest/services/Public/FeatureServer/0/query";
+    for (browser, path, under_way) in [(&editor, COUNT_PARKS, 8), (&editor, open, 12), (&planner, COUNT_PARKS, 14)] {
+        greedy.extend((0..20).map(|_| browser.get(path).into_future()));
+        world.sim.wait_for(|counts| counts.service_calls >= under_way).await;
+    }
+    greedy.spawn(viewer.get(&format!("{ECHO}/query?newcomer")).into_future());
+    world.sim.wait_for(|counts| counts.service_calls >= 15).await;
+    viewer.get("/_auth/session").await.expect(200);
+    assert_eq!(world.sim.counts().service_calls, 15);
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn p8_one_persons_searches_for_missing_files_take_few_threads() {
+    let launch = Launch::default();
+    launch.write("www/a.js", "a");
+    (0..3000).for_each(|number| drop(std::fs::File::create(launch.path(&format!("www/{number}.png"))).unwrap()));
+    let world = World::launch(start_sim().await, "workers = 1\nfrontend.dir = 'www'", launch).await;
+    let editor = world.sign_in("editor").await;
+    let threads = || std::fs::read_dir(format!("/proc/{}/task", world.proxy.pid())).unwrap().count();
+    let before = threads();
+    let missing = JoinSet::from_iter((0..100).map(|number| editor.get(&format!("/{number}.gif")).into_future()));
+    world.sign_in("planner").await.get("/a.js").await.expect(200);
+    assert!(missing.join_all().await.iter().all(|reply| reply.status == 404));
+    // An idle thread stays for ten seconds, and a new one may start just before another falls idle.
+    assert!(threads() < before + 16, "{before} became {}", threads());
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn p8_no_file_is_prepared_for_a_caller_who_has_left() {
+    const LENGTH: u64 = 1 << 20;
+    let (authority, launch) = (Authority::new(), Launch::default());
+    let text: String =
+        (0..LENGTH / 8).map(|number| format!("{:08x}", (number * number * 2_654_435_761) as u32)).collect();
+    (0..80).for_each(|number| drop(launch.write(&format!("www/{number}.js"), &text)));
+    launch.write("www/small.js", "a");
+    let world = World::launch(start_sim().await, "frontend.dir = 'www'", launch.with_tls(&authority)).await;
+    let editor = world.proxy.browser().over_http2(&authority).signed_in("editor").await;
+    let before = world.proxy.bytes_read();
+    let get = |number| editor.get(&format!("/{number}.js")).header("accept-encoding", "gzip").into_future();
+    let mut visit = JoinSet::from_iter((0..80).map(get));
+    visit.join_next().await.unwrap().unwrap().expect(200);
+    drop(visit);
+    editor.get("/small.js").await.expect(200);
+    assert!(world.proxy.bytes_read() - before < 40 * LENGTH);
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn ranges_of_a_long_text_read_it_whole_only_once() {
+    const LENGTH: u64 = 9 << 20;
+    let launch = Launch::default();
+    launch.write("www/long.json", vec![b' '; LENGTH as usize]).write("www/kept.json", vec![b' '; 1 << 20]);
+    let world = World::launch(start_sim().await, "frontend.dir = 'www'", launch).await;
+    let (editor, before) = (world.sign_in("editor").await, world.proxy.bytes_read());
+    for (start, path) in (0..20).zip(["/long.json", "/kept.json"].into_iter().cycle()) {
+        let reply = editor.get(path).header("range", &format!("bytes={start}-{}", start + 9)).await.expect(206);
+        assert_eq!(reply.body.len(), 10);
+    }
+    assert!(world.proxy.bytes_read() - before < LENGTH + (2 << 20));
 }
 
 #[tokio::test]

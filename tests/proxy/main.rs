@@ -41,6 +41,7 @@ mod sign_in;
 mod sites;
 mod slow_clients;
 mod sockets;
+mod stalled_readers;
 mod status;
 mod transport;
 mod uploads;

@@ -260,3 +260,42 @@ async fn s15_nothing_leads_a_request_or_a_secret_to_another_host() {
     editor.get("/app/rest/services").await.expect(503);
     assert_eq!(other.connections(), 0);
 }
+
+#[tokio::test]
+async fn p1_a_forms_token_stays_here_whatever_coding_it_names() {
+    use std::io::Write;
+
+    let mock = Mock::agreeable().await;
+    let world = World::before(&mock, "limits.max_body = '2MiB'").await;
+    let editor = world.sign_in("editor").await;
+    let gzip = |text: &[u8]| {
+        let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+        encoder.write_all(text).and_then(|()| encoder.finish()).unwrap()
+    };
+    let part = |name: &str| format!("--b\r\nContent-Disposition: form-data; name=\"{name}\"\r\n\r\nvalue\r\n");
+    let forms = [
+        ("application/x-www-form-urlencoded", "f=json&token=value".to_owned(), "f=json".to_owned()),
+        ("multipart/form-data; boundary=b", part("token") + &part("f") + "--b--", part("f") + "--b--"),
+    ];
+    for (kind, sent, kept) in forms {
+        let post = |coding, body: Vec<u8>| {
+            editor
+                .post(&format!("{ECHO}/applyEdits"), body)
+                .header("content-type", kind)
+                .header("content-encoding", coding)
+        };
+        for coding in ["identity", "Identity, identity", "UTF-8", ",", "gzip", "identity, X-GZIP"] {
+            let is_compressed = coding.to_lowercase().contains("gzip");
+            post(coding, if is_compressed { gzip(sent.as_bytes()) } else { sent.clone().into() }).await.expect(200);
+            assert_eq!(mock.last().body, kept.as_bytes(), "{coding}");
+            assert_eq!(mock.last().header("content-encoding").is_empty(), is_compressed, "{coding}");
+        }
+        let before = mock.received().len();
+        for coding in ["br", "gzip, gzip", "gzip"] {
+            post(coding, sent.clone().into()).await.expect_error(400, "BAD_REQUEST");
+        }
+        post("gzip", gzip(sent.as_bytes())[..20].into()).await.expect_error(400, "BAD_REQUEST");
+        post("gzip", gzip(&vec![b'a'; 3 << 20])).await.expect_error(413, "BODY_TOO_LARGE");
+        assert_eq!(mock.received().len(), before);
+    }
+}

@@ -124,6 +124,53 @@ async fn an_edit_under_way_at_a_reload_goes_on_unless_its_sender_is_no_longer_al
     assert_eq!([finish_edit(editors).await, finish_edit(planners).await], ["200", "403"]);
 }
 
+#[cfg(unix)]
+#[tokio::test]
+async fn an_edit_under_way_at_a_reload_is_routed_and_judged_as_a_new_one() {
+    let inner = |more: &str| {
+        let service = "rest/services/Echo";
+        format!(
+            "routes.inner = {{ path = '/arcgis/{service}', upstream = '{{server}}/{service}', federated = false, {more} }}"
+        )
+    };
+    let cases = [
+        (inner("allow.users = ['planner']"), "403"),
+        (inner("read_only = true"), "403"),
+        (inner("credential = 'none'"), "503"),
+        ("routes.gis.path = '/elsewhere'".into(), "404"),
+        (inner("allow.users = ['editor']"), "200"),
+    ];
+    let world = World::start("").await;
+    let editor = world.sign_in("editor").await;
+    for (settings, status) in cases {
+        world.reload("").await;
+        let edit = begin_edit(&world, &editor).await;
+        world.reload(&settings).await;
+        assert_eq!(finish_edit(edit).await, status, "{settings}");
+        assert_eq!(world.sim.counts().writes, usize::from(status == "200"), "{settings}");
+    }
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn a_reload_that_shuts_someone_out_stops_their_reads_but_not_the_reply_to_their_edit() {
+    let world = World::start("").await;
+    world.sim.stub("Big/MapServer/0/query", Stub { repeat: 64, ..Stub::new("application/json", vec![b'['; 1 << 20]) });
+    let (editor, planner) = (world.sign_in("editor").await, world.sign_in("planner").await);
+    let (allowed, shut_out) =
+        (editor.get(DOWNLOAD).begin().await.unwrap(), planner.get(DOWNLOAD).begin().await.unwrap());
+    let gate = world.sim.hold_service_calls();
+    let read = tokio::spawn(planner.get(COUNT_PARKS).into_future());
+    let edit = tokio::spawn(planner.post(&format!("{ECHO}/applyEdits"), "a").into_future());
+    world.sim.wait_for(|counts| counts.service_calls == 4).await;
+    world.reload("routes.gis.allow.users = ['editor']").await;
+    drop(gate);
+    read.await.unwrap().expect_error(403, "NOT_ADMITTED");
+    edit.await.unwrap().expect(200);
+    assert_eq!((allowed.bytes().await.unwrap().len(), shut_out.bytes().await.is_err()), (64 << 20, true));
+    world.proxy.log_line(&["user=planner", "A reload took away access"]).await;
+}
+
 #[tokio::test]
 async fn a_token_that_expires_during_an_upload_is_not_sent() {
     let world = World::start("").await;

@@ -77,7 +77,10 @@ async fn a_reload_that_shuts_someone_out_closes_their_socket() {
         credentials.app = { kind = 'app', client_id = '{client_id}', client_secret = '{client_secret}' }";
     let renamed = "routes.gis = '-'
         routes.new = { path = '/arcgis', upstream = '{server}', federated = false, allow.users = ['planner'] }";
-    for (before, after) in [(public, ""), ("", renamed)] {
+    let inner = "routes.inner = { path = '/arcgis/ws/services/Vehicles', upstream = '{server}/ws/services/Vehicles', \
+        federated = false, allow.users = ['planner'] }";
+    let removed = "routes.gis.path = '/elsewhere'";
+    for (before, after) in [(public, ""), ("", renamed), ("", inner), ("", removed)] {
         let world = World::start(before).await;
         let (head, mut socket) =
             handshake(&world, &world.sign_in("editor").await, STREAM, &world.proxy.public_url).await;

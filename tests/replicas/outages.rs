@@ -107,3 +107,28 @@ async fn p6_a_full_redis_still_finds_and_ends_sessions() {
     editor[2].copy().post("/_auth/logout", "").await.expect(200);
     eventually("the sign-out", async || editor[1].get("/_auth/session").await.status == 401).await;
 }
+
+#[tokio::test]
+async fn a_reload_removes_a_public_route_at_once_while_redis_is_frozen() {
+    let route = |number| {
+        format!(
+            "routes.r{number} = {{ path = '/r{number}', upstream = '{{server}}', credential = 'c{number}', \
+                access = 'public', federated = false }}
+            credentials.c{number} = {{ kind = 'app', client_id = '{{client_id}}', client_secret = '{{client_secret}}' }}\n"
+        )
+    };
+    let redis = RedisServer::start("").await;
+    let store = format!("session = {{ store = '{}', sealing_keys = '{}' }}\n", redis.url(), crate::fleet::KEY);
+    let world = World::start(&(0..10).map(route).fold(store.clone(), |all, route| all + &route)).await;
+    let read = |number| world.proxy.browser().get(&COUNT_PARKS.replace("/arcgis", &format!("/r{number}")));
+    for number in 0..10 {
+        read(number).await.has_park_count();
+    }
+    redis.freeze();
+    world.proxy.launch.write("arcgate.toml", settings(&world.sim, &store));
+    world.proxy.signal("HUP");
+    eventually("the route is gone", async || read(0).await.status == 404).await;
+    // The reload itself is still waiting for Redis.
+    assert!(!world.proxy.log().contains("reloaded the settings"));
+    world.proxy.log_line(&["reloaded the settings"]).await;
+}

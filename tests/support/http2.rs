@@ -26,10 +26,14 @@ pub async fn connect_h2(world: &World, authority: &Authority) -> std::io::Result
 }
 
 pub async fn h2_client(world: &World, authority: &Authority) -> SendRequest<Empty<Bytes>> {
-    let (sender, connection) =
-        http2::handshake(TokioExecutor::new(), TokioIo::new(connect_h2(world, authority).await.unwrap()))
-            .await
-            .unwrap();
+    h2_client_with_window(world, authority, 2 << 20).await
+}
+
+/// A reply that is not read stops after `window` bytes.
+pub async fn h2_client_with_window(world: &World, authority: &Authority, window: u32) -> SendRequest<Empty<Bytes>> {
+    let socket = TokioIo::new(connect_h2(world, authority).await.unwrap());
+    let mut builder = http2::Builder::new(TokioExecutor::new());
+    let (sender, connection) = builder.initial_stream_window_size(window).handshake(socket).await.unwrap();
     tokio::spawn(connection);
     sender
 }

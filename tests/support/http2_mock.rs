@@ -71,6 +71,7 @@ struct State {
     first_alive: AtomicUsize,
     pings: AtomicUsize,
     resets: AtomicUsize,
+    closed: AtomicUsize,
 }
 
 impl Http2Mock {
@@ -78,7 +79,7 @@ impl Http2Mock {
     pub async fn start(script: impl Fn(usize, u32) -> Vec<u8> + Send + Sync + 'static) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let origin = format!("https://{}", listener.local_addr().unwrap());
-        let [connections, first_alive, pings, resets] = Default::default();
+        let [connections, first_alive, pings, resets, closed] = Default::default();
         let state = Arc::new(State {
             script: Box::new(script),
             requests: Mutex::default(),
@@ -86,12 +87,16 @@ impl Http2Mock {
             first_alive,
             pings,
             resets,
+            closed,
         });
         let (shared, tls) = (state.clone(), TlsAcceptor::from(COMMON_AUTHORITY.server_config_with_http2()));
         let task = tokio::spawn(async move {
             while let Ok((socket, _)) = listener.accept().await {
                 let (number, state, tls) = (shared.connections.fetch_add(1, SeqCst), shared.clone(), tls.clone());
-                tokio::spawn(async move { state.serve(tls.accept(socket).await?, number).await });
+                tokio::spawn(async move {
+                    let _ = state.serve(tls.accept(socket).await?, number).await;
+                    std::io::Result::Ok(state.closed.fetch_add(1, SeqCst))
+                });
             }
         });
         Self { origin, state, _task: AbortOnDropHandle::new(task) }
@@ -107,6 +112,11 @@ impl Http2Mock {
 
     pub fn resets(&self) -> usize {
         self.state.resets.load(SeqCst)
+    }
+
+    /// How many connections have ended.
+    pub fn closed(&self) -> usize {
+        self.state.closed.load(SeqCst)
     }
 
     /// As when a firewall forgets them.

@@ -21,7 +21,7 @@ pub use arcgate::internals::sim::{self, Sim};
 pub use self::{
     browser::{Browser, Reply, post_head, raw},
     certificates::{Authority, COMMON_AUTHORITY},
-    http2::{connect_h2, h2_client, h2_get, secure_listener},
+    http2::{connect_h2, h2_client, h2_client_with_window, h2_get, secure_listener},
     http2_mock::{Http2Mock, frames},
     mock::{Mock, Received, http_reply},
     process::{Launch, Output, Proxy, run, send_signal},
@@ -32,6 +32,7 @@ pub const MAX_WAIT: Duration = Duration::from_secs(60);
 
 pub const PARKS: &str = "/arcgis/rest/services/Parks/FeatureServer/0";
 pub const ECHO: &str = "/arcgis/rest/services/Echo/FeatureServer/0";
+pub const TILE: &str = "/arcgis/rest/services/Basemap/MapServer/tile/0/0/0";
 pub const COUNT_PARKS: &str =
     "/arcgis/rest/services/Parks/FeatureServer/0/query?where=1%3D1&returnCountOnly=true&f=json";
 

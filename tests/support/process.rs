@@ -239,6 +239,12 @@ impl Proxy {
         line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() * 1024
     }
 
+    /// From files, as Linux counts them.
+    pub fn bytes_read(&self) -> u64 {
+        let counters = std::fs::read_to_string(format!("/proc/{}/io", self.pid())).unwrap();
+        counters.lines().find_map(|line| line.strip_prefix("rchar: ")?.parse().ok()).unwrap()
+    }
+
     pub fn open_files(&self) -> usize {
         Path::new(&format!("/proc/{}/fd", self.pid())).read_dir().unwrap().count()
     }

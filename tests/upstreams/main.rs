@@ -1,63 +1,80 @@
-//! nginx before the simulator, as an HTTP/2 upstream that is not hyper. It needs Linux and `nginx`.
+//! nginx, Apache and Tomcat before the simulator, as HTTP/2 upstreams that are not hyper.
+//!
+//! It needs Linux, `curl`, and Debian's `nginx-light`, `apache2-bin`, `tomcat10-common` and a Java runtime.
 
 #[path = "../support/mod.rs"]
 mod support;
 
-use std::process::Stdio;
+mod site;
+
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use support::*;
-use tokio::{
-    net::TcpStream,
-    process::{Child, Command},
-};
+use tokio::task::JoinSet;
 
-struct Site {
-    world: World,
-    editor: Browser,
-    nginx: Launch,
-    _process: Child,
-}
+use self::site::{SLOW_EXPORT, Server::*, Site};
 
-impl Site {
-    async fn start(directives: &str) -> Self {
-        let (sim, nginx, port) = (Sim::start(Default::default()).await.unwrap(), Launch::default(), free_port());
-        let (certificate, key) = COMMON_AUTHORITY.issue();
-        let temp = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path temp;"));
-        let settings = format!(
-            "daemon off; master_process off; pid nginx.pid; error_log stderr crit; events {{}}
-            http {{
-                log_format protocols $server_protocol; access_log access.log protocols; client_max_body_size 0; {}
-                server {{
-                    listen 127.0.0.1:{port} ssl http2; ssl_certificate site.pem; ssl_certificate_key site.pem;
-                    {directives}
-                    location / {{
-                        proxy_pass {}; proxy_http_version 1.1; proxy_next_upstream off;
-                        proxy_set_header Upgrade $http_upgrade; proxy_set_header Connection $http_connection;
-                    }}
-                }}
-            }}",
-            temp.concat(),
-            sim.origin()
-        );
-        nginx.write("site.pem", certificate + &key).write("nginx.conf", settings);
-        let mut command = Command::new("nginx");
-        command.arg("-p").arg(nginx.folder.path()).args(["-c", "nginx.conf"]).stdin(Stdio::null());
-        let process = command.kill_on_drop(true).spawn().expect("nginx is installed");
-        eventually("nginx listens", async || TcpStream::connect(("127.0.0.1", port)).await.is_ok()).await;
-        let changes = format!("routes.gis.upstream = 'https://127.0.0.1:{port}/arcgis'");
-        let world = World::launch(sim, &changes, Launch::default().trusting(&COMMON_AUTHORITY)).await;
-        Self { editor: world.sign_in("editor").await, world, nginx, _process: process }
-    }
-
-    fn protocols(&self) -> String {
-        std::fs::read_to_string(self.nginx.path("access.log")).unwrap()
+#[tokio::test]
+async fn p8_slow_exports_hold_up_nobodys_tiles_and_edits() {
+    for server in [Nginx(""), Apache, Tomcat] {
+        let site = Site::start(server).await;
+        let planner = site.world.sign_in("planner").await;
+        planner.get(COUNT_PARKS).await.has_park_count();
+        let mut exports = JoinSet::new();
+        for count in [6, 30] {
+            while exports.len() < count {
+                exports.spawn(planner.get(SLOW_EXPORT).into_future());
+            }
+            site.has_begun_exports(count).await;
+            for person in [&site.editor, &planner] {
+                join_all((0..10).map(|_| async { person.get(TILE).await.expect(200) })).await;
+                person.post(&format!("{ECHO}/applyEdits"), "").await.expect(200).says("POST");
+            }
+        }
+        assert!(exports.try_join_next().is_none() && site.protocols().contains("HTTP/2"), "{server:?}");
     }
 }
 
 #[tokio::test]
+async fn p8_one_persons_panning_breaks_nobodys_edit_or_read() {
+    for server in [Nginx(""), Apache, Tomcat] {
+        let site = Site::start(server).await;
+        let planner = site.world.sign_in("planner").await;
+        planner.get(COUNT_PARKS).await.has_park_count();
+        // Longer than arcgate goes on reading a cancelled request, so that these outlast whatever it does then.
+        site.world.sim.switch(|switches| switches.service_delay = Duration::from_millis(1500));
+        let mut others = JoinSet::new();
+        for pan in 1..=6 {
+            others.spawn(site.editor.post(&format!("{ECHO}/applyEdits?id={pan}"), "").into_future());
+            others.spawn(site.editor.get(&format!("{ECHO}/query")).into_future());
+            let cancelled: JoinSet<_> = (0..5).map(|_| planner.get(SLOW_EXPORT).into_future()).collect();
+            site.has_begun_exports(5 * pan).await;
+            drop(cancelled);
+        }
+        others.join_all().await.into_iter().for_each(|reply| drop(reply.expect(200).says("editor")));
+        // No read had to be sent again either.
+        assert_eq!(
+            (site.world.sim.applied_writes().len(), site.world.sim.counts().service_calls),
+            (6, 13),
+            "{server:?}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_server_that_allows_no_stream_gets_every_request_by_http1() {
+    let site = Site::start(Nginx("http2_max_concurrent_streams 0;")).await;
+    let edit = |length| site.editor.post(&format!("{ECHO}/applyEdits"), vec![b'a'; length]);
+    edit(2 << 20).await.says("editor");
+    join_all((0..20).map(|_| async { site.editor.get(COUNT_PARKS).await.has_park_count() })).await;
+    edit(10).await.says("editor");
+    site.world.proxy.log_line(&["HTTP/2 fails with this server", "no stream"]).await;
+}
+
+#[tokio::test]
 async fn every_rejection_is_healed_and_every_body_is_replayed() {
-    let site = Site::start("").await;
+    let site = Site::start(Nginx("")).await;
     for (rejection, encoding) in sim::Rejection::ALL.into_iter().zip(sim::Encoding::ALL.into_iter().cycle()) {
         site.world.sim.switch(|switches| (switches.rejection, switches.encoding) = (rejection, encoding));
         site.world.sim.expire_tokens();
@@ -69,16 +86,19 @@ async fn every_rejection_is_healed_and_every_body_is_replayed() {
         let body: Vec<_> = (0..length).map(|at| b'a' + (at % 23) as u8).collect();
         assert_eq!(site.editor.post(&format!("{ECHO}/applyEdits"), body.clone()).await.json()["sha256"], sha256(&body));
     }
-    assert!(site.protocols().contains("HTTP/2.0") && !site.protocols().contains("HTTP/1"));
+    assert!(site.protocols().matches("HTTP/2.0").count() >= 2 * sim::Rejection::ALL.len(), "{}", site.protocols());
 }
 
 #[tokio::test]
 async fn p4_each_edit_is_applied_once_under_a_stream_limit_and_frequent_goaways() {
     for directives in ["http2_max_concurrent_streams 3;", "keepalive_requests 7;"] {
-        let site = Site::start(directives).await;
+        let site = Site::start(Nginx(directives)).await;
+        site.editor.get(COUNT_PARKS).await.has_park_count();
         site.world.sim.expire_tokens();
+        let reads = tokio::spawn(join_all((0..150).map(|_| site.editor.get(TILE).into_future())));
         let edit = |id| site.editor.post(&format!("{ECHO}/applyEdits?id={id:03}"), "f=json").into_future();
         join_all((0..150).map(edit)).await.into_iter().for_each(|reply| drop(reply.expect(200).says("editor")));
+        reads.await.unwrap().into_iter().for_each(|reply| drop(reply.expect(200)));
         let mut applied = site.world.sim.applied_writes();
         applied.sort();
         assert_eq!(applied, (0..150).map(|id| format!("{id:03}")).collect::<Vec<_>>(), "{directives}");
@@ -87,7 +107,7 @@ async fn p4_each_edit_is_applied_once_under_a_stream_limit_and_frequent_goaways(
 
 #[tokio::test]
 async fn p8_a_request_that_nginx_finds_too_large_fails_alone() {
-    let site = Site::start("client_max_body_size 1m;").await;
+    let site = Site::start(Nginx("client_max_body_size 1m;")).await;
     let gate = site.world.sim.hold_service_calls();
     let edits = (0..4).map(|_| site.editor.post(&format!("{ECHO}/applyEdits"), "f=json").into_future());
     let edits = tokio::spawn(join_all(edits));
@@ -104,7 +124,7 @@ async fn p8_a_request_that_nginx_finds_too_large_fails_alone() {
 
 #[tokio::test]
 async fn a_websocket_keeps_http1() {
-    let site = Site::start("").await;
+    let site = Site::start(Nginx("")).await;
     site.editor.get(COUNT_PARKS).await.expect(200);
     let request = site.editor.get("/arcgis/ws/services/Vehicles/StreamServer/subscribe");
     let request = request.header("connection", "upgrade").header("upgrade", "websocket");

@@ -15,7 +15,6 @@ use anyhow::{Context, ensure};
 use self::{reach::TIMEOUT, report::Report, route::RouteCheck};
 use super::settings::source_of;
 use crate::{
-    arcgis::portal::Client,
     config::{Config, FrontendSource},
     gateway::Gateway,
 };
@@ -27,13 +26,13 @@ pub async fn run(mut config: Config, out: &mut impl Write) -> anyhow::Result<()>
     let has_store = future_store.is_none();
     let source = source_of(&config);
     let gateway = Gateway::new(config).context(source)?;
-    let (config, client) = (&gateway.config, Client::new(gateway.connector.clone(), gateway.latest_config.clone()));
+    let (config, client) = (&gateway.config, gateway.process.portal_client.clone());
     writeln!(out)?;
     let report = &mut Report::new(out);
 
     let store = match future_store {
         Some(finding) => finding,
-        None => store::check(&*gateway.sessions.store).await,
+        None => store::check(&*gateway.process.sessions.store).await,
     };
     report.add("store", store)?;
     let mut app_token = None;
@@ -45,8 +44,8 @@ pub async fn run(mut config: Config, out: &mut impl Write) -> anyhow::Result<()>
         RouteCheck { gateway: &gateway, client: &client, route, planner, app_token, has_store, report }.run().await?;
     }
     if let Some(FrontendSource::Upstream(server)) = config.frontend.as_ref().map(|frontend| &frontend.source) {
-        let page = gateway.connector.token_client().get(format!("{server}/"));
-        report.add("frontend", reach::connect_and_ask(&gateway.connector, server, page).await)?;
+        let page = gateway.process.connector.token_client().get(format!("{server}/"));
+        report.add("frontend", reach::connect_and_ask(&gateway.process.connector, server, page).await)?;
     }
     ensure!(report.failures == 0, "{} of the checks failed; each FAIL line says how to mend it", report.failures);
     Ok(())

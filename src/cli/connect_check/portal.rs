@@ -31,7 +31,7 @@ pub async fn check(
         Some(internal) => ("portal.internal_url", &internal.internal_url),
         None => ("portal.url", &portal.url),
     };
-    if !report.add("portal", reach::connect(&gateway.connector, address).await)? {
+    if !report.add("portal", reach::connect(&gateway.process.connector, address).await)? {
         return Ok(None);
     }
     match client.server_info(&format!("{}/sharing", portal.url), &Default::default(), TIMEOUT).await {

@@ -50,7 +50,7 @@ impl RouteCheck<'_, '_> {
     }
 
     pub async fn run(mut self) -> io::Result<()> {
-        let (route, connector) = (self.route, &self.gateway.connector);
+        let (route, connector) = (self.route, &self.gateway.process.connector);
         let server = route.upstream.server_root();
         let first = Trial::new(connector.token_client(), route, &server).without_token();
         let reached = reach::connect_and_ask(connector, &route.upstream, first).await;
@@ -118,12 +118,12 @@ impl RouteCheck<'_, '_> {
     /// Through the coordinator, so that a check cannot lock an account either.
     async fn shared_token(&mut self, plan: &TokenPlan) -> io::Result<Option<Token>> {
         let Some(entry) = plan.shared.clone() else { return Ok(None) };
-        self.gateway.sessions.sync_if_possible(&entry).await;
+        self.gateway.process.sessions.sync_if_possible(&entry).await;
         // A stored token may have died early, which the proxy would heal.
         let renew = |server| {
             let token_key = TokenKey { entry: entry.clone(), source: plan.source.clone(), server };
             let stale = entry.record().generation(token_key.audience());
-            self.gateway.coordinator.replace(&token_key, stale)
+            self.gateway.process.coordinator.replace(&token_key, stale)
         };
         let tokens = async {
             let own = renew(None).await?.token;

@@ -18,16 +18,16 @@ use rustls::{
     pki_types::{CertificateDer, ServerName, pem::PemObject},
 };
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
+    io::{AsyncRead, AsyncWrite, BufReader},
     net::TcpStream,
     time::Instant,
 };
+use tokio_rustls::TlsConnector;
 use tower_service::Service;
 
 use super::{
     dial::{Dialer, dial},
     dns::Resolver,
-    tls::TlsStream,
     upstream_stream::UpstreamStream,
 };
 use crate::{
@@ -38,6 +38,8 @@ use crate::{
 
 const HTTP2: &[u8] = b"h2";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
+/// rustls asks for 4 KiB at a time, which would each be a system call.
+const TLS_READ_BUFFER: usize = 32 << 10;
 /// An older connection takes no further request, so that a changed DNS record is followed.
 pub(super) const MAX_CONNECTION_AGE: Duration = Duration::from_mins(3);
 
@@ -96,9 +98,11 @@ impl Connector {
             }
             let name = ServerName::try_from(server.host().trim_matches(['[', ']']).to_owned())?;
             let tls = if best == Protocol::Http2 { &self.tls_offering_http2 } else { &self.tls };
-            let mut socket = TlsStream::connect(tls.clone(), name, socket).await?;
-            let protocol = if socket.protocol() == Some(HTTP2) { Protocol::Http2 } else { Protocol::Http1 };
-            socket.get_mut().is_multiplexed = protocol == Protocol::Http2;
+            let socket = BufReader::with_capacity(TLS_READ_BUFFER, socket);
+            let mut socket = TlsConnector::from(tls.clone()).connect(name, socket).await?;
+            let (stream, session) = socket.get_mut();
+            let protocol = if session.alpn_protocol() == Some(HTTP2) { Protocol::Http2 } else { Protocol::Http1 };
+            stream.get_mut().is_multiplexed = protocol == Protocol::Http2;
             Ok((Box::new(socket), protocol))
         };
         let outcome = tokio::time::timeout(CONNECT_TIMEOUT.min(self.timeout), connected).await;

@@ -11,9 +11,9 @@ use bytes::Bytes;
 use hyper::body::{Body as _, Incoming};
 use tokio::time::Instant;
 
-use super::{http1::Http1Connection, turns::Turn};
+use super::http1::Http1Connection;
 use crate::{
-    http::{BoxError, body::ChunkSource},
+    http::{BoxError, body::ChunkSource, budget::Reservation},
     system::lock,
 };
 
@@ -63,15 +63,20 @@ impl IdleConnections {
 pub struct ReplyBody {
     body: Incoming,
     ended: bool,
-    lease: Option<(Arc<IdleConnections>, Box<Http1Connection>)>,
+    borrowed: Option<(Arc<IdleConnections>, Box<Http1Connection>)>,
     may_reuse: bool,
     /// Last, so that whoever gets it next finds the connection idle or closed.
-    _turn: Turn,
+    _permit: Reservation,
 }
 
 impl ReplyBody {
-    pub fn new(body: Incoming, pool: Arc<IdleConnections>, connection: Box<Http1Connection>, turn: Turn) -> Self {
-        Self { ended: body.is_end_stream(), body, lease: Some((pool, connection)), may_reuse: true, _turn: turn }
+    pub fn new(
+        body: Incoming,
+        pool: Arc<IdleConnections>,
+        connection: Box<Http1Connection>,
+        permit: Reservation,
+    ) -> Self {
+        Self { ended: body.is_end_stream(), body, borrowed: Some((pool, connection)), may_reuse: true, _permit: permit }
     }
 }
 
@@ -86,7 +91,7 @@ impl ChunkSource for ReplyBody {
 
     fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, BoxError>>> {
         while !self.ended
-            && let Some((_, connection)) = &mut self.lease
+            && let Some((_, connection)) = &mut self.borrowed
         {
             let frame = ready!(connection.driver.poll(cx, |cx| Pin::new(&mut self.body).poll_frame(cx))).transpose()?;
             self.ended = frame.is_none() || self.body.is_end_stream();
@@ -100,7 +105,7 @@ impl ChunkSource for ReplyBody {
 
 impl Drop for ReplyBody {
     fn drop(&mut self) {
-        if let Some((pool, connection)) = self.lease.take_if(|_| self.ended && self.may_reuse) {
+        if let Some((pool, connection)) = self.borrowed.take_if(|_| self.ended && self.may_reuse) {
             pool.release(connection);
         }
     }

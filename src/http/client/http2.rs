@@ -1,9 +1,11 @@
-//! One HTTP/2 connection to a server: who may open a stream on it, and whether it is alive.
+//! One HTTP/2 connection to a server, and the task that runs it.
 
 use std::{
-    pin::pin,
+    future::poll_fn,
+    io::{self, IoSlice},
+    pin::{Pin, pin},
     sync::{Arc, Mutex},
-    task::{Context, Poll, Waker},
+    task::{Context, Poll, Waker, ready},
     time::Duration,
 };
 
@@ -13,221 +15,253 @@ use h2::{
     client::{Builder, SendRequest},
 };
 use tokio::{
-    sync::OwnedSemaphorePermit,
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    sync::{Notify, OwnedSemaphorePermit, watch},
     time::{Instant, sleep, timeout},
 };
-use tokio_util::io::InspectReader;
 
 use super::{
-    connect::{MAX_CONNECTION_AGE, Socket},
+    connect::Socket,
+    http2_state::{Http2State, MAX_STREAMS, PING_AFTER, StreamNumber, Work},
     lenient_head::READ_BUFFER,
+    send::SharedFailure,
+    upstream::Upstream,
 };
-use crate::system::lock;
+use crate::{
+    http::{BoxError, CallerId},
+    system::lock,
+};
 
-/// What RFC 9113 advises a server to allow at least.
-pub const MAX_STREAMS: usize = 100;
 /// Bounds what is held of a reply that its client is slow to take.
-const STREAM_WINDOW: u32 = 512 << 10;
+pub const STREAM_WINDOW: u32 = 512 << 10;
 /// h2 announces free room only once it is half of what is left, so stalled streams must not be able to fill this.
 const CONNECTION_WINDOW: u32 = 2 * MAX_STREAMS as u32 * STREAM_WINDOW;
-/// Under 60 pings a minute.
-const PING_AFTER: Duration = Duration::from_millis(1100);
-/// A connection on which the server has been silent for longer takes no write.
-const MAX_SILENCE: Duration = Duration::from_secs(2);
-/// After so long it is closed, if that loses nothing.
-const DEAD_AFTER: Duration = Duration::from_secs(5);
+/// h2 keeps some 250 bytes for each frame, however short. So after this much the streams get a turn to join theirs.
+const MAX_READ_AT_ONCE: usize = 64 << 10;
 
-/// Servers close a connection, with all its streams, if it brings many pings and resets for few requests.
-/// These amounts stay within Tomcat's allowance, which is a strict one. A ping costs 1.
-mod credit {
-    pub const AT_FIRST: i32 = 6;
-    pub const PER_REQUEST: i32 = 2;
-    pub const PER_RESET: i32 = -5;
-    pub const MAX: i32 = 100;
-}
+/// None if the server chose HTTP/1.1.
+type Handshake = Result<Option<SendRequest<Bytes>>, SharedFailure>;
 
+/// It takes streams from the start, and they wait for its handshake. It closes after this and its last stream.
 pub struct Http2Connection {
-    sender: SendRequest<Bytes>,
-    usage: Arc<Mutex<Usage>>,
-    opened: Instant,
+    shared: Arc<Shared>,
+    handshake: watch::Receiver<Option<Handshake>>,
 }
 
-struct Usage {
-    streams: usize,
-    /// Those of the streams whose request would be sent again if the connection closed.
-    repeatable: usize,
-    /// Whether its one stream wants no other beside it.
-    is_exclusive: bool,
-    /// Without credit no ping is sent, and in debt the connection takes no request.
-    credit: i32,
-    awaits_pong: bool,
-    last_heard: Instant,
-    last_used: Instant,
-}
-
-impl Usage {
-    fn can_close_freely(&self) -> bool {
-        self.repeatable == self.streams
-    }
-
-    fn start_ping(&mut self) -> bool {
-        self.awaits_pong = self.credit > 0;
-        self.credit -= i32::from(self.awaits_pong);
-        self.awaits_pong
-    }
-}
-
-#[derive(Clone, Copy)]
-pub struct StreamNeeds {
-    pub is_exclusive: bool,
-    pub is_repeatable: bool,
+struct Shared {
+    state: Mutex<Http2State>,
+    /// Tells the task to ask the state whether it should close.
+    may_close: Notify,
 }
 
 /// The right to one stream. It ends on drop.
-pub struct Slot {
-    pub sender: SendRequest<Bytes>,
-    usage: Arc<Mutex<Usage>>,
-    is_repeatable: bool,
+pub struct StreamPermit {
+    shared: Arc<Shared>,
+    number: StreamNumber,
+}
+
+/// A stream's way to its connection.
+pub enum Sender {
+    Ready(SendRequest<Bytes>),
+    Connecting(watch::Receiver<Option<Handshake>>),
 }
 
 impl Http2Connection {
-    /// `max_streams` holds until the server states its own limit. The connection ends after this and its last slot.
-    pub async fn new(
-        socket: Box<dyn Socket>,
-        permit: OwnedSemaphorePermit,
-        max_streams: usize,
-    ) -> Result<Self, h2::Error> {
-        let now = Instant::now();
-        let usage = Usage {
-            streams: 0,
-            repeatable: 0,
-            is_exclusive: false,
-            credit: credit::AT_FIRST,
-            awaits_pong: false,
-            last_heard: now,
-            last_used: now,
-        };
-        let usage = Arc::new(Mutex::new(usage));
-        let (listening, watched) = (usage.clone(), usage.clone());
-        let socket = InspectReader::new(socket, move |_| lock(&listening).last_heard = Instant::now());
-        let (sender, mut connection) = Builder::new()
-            .enable_push(false)
-            .initial_max_send_streams(max_streams)
-            .initial_window_size(STREAM_WINDOW)
-            .initial_connection_window_size(CONNECTION_WINDOW)
-            .max_header_list_size(READ_BUFFER as u32)
-            // Frames that are under way for cancelled streams are no fault of the server's.
-            .max_local_error_reset_streams(None)
-            .handshake(socket)
-            .await?;
-        let pings = connection.ping_pong();
+    /// `connect` gives None if the server does not speak HTTP/2.
+    pub fn open(
+        upstream: Arc<Upstream>,
+        connect: impl Future<Output = Result<Option<(Box<dyn Socket>, OwnedSemaphorePermit)>, BoxError>> + Send + 'static,
+    ) -> Self {
+        let state = Http2State::new(upstream.stream_limit(), Instant::now());
+        let shared = Arc::new(Shared { state: Mutex::new(state), may_close: Notify::new() });
+        let (announce, handshake) = watch::channel(None);
+        let running = scopeguard::guard(shared.clone(), |shared| lock(&shared.state).retire());
         tokio::spawn(async move {
-            let _permit = permit;
-            // Its errors reach the streams that they concern.
-            tokio::select! {
-                biased;
-                _ = connection => {}
-                Some(()) = until_dead(pings, &watched) => {}
+            match connect.await {
+                Ok(Some((socket, _permit))) => run(socket, &running, &upstream, announce).await,
+                Ok(None) => drop(announce.send(Some(Ok(None)))),
+                Err(cause) => drop(announce.send(Some(Err(SharedFailure(cause.into()))))),
             }
         });
-        Ok(Self { sender, usage, opened: now })
+        Self { shared, handshake }
     }
 
-    pub fn max_streams(&self) -> usize {
-        self.sender.current_max_send_streams().min(MAX_STREAMS)
-    }
-
-    /// None if it is full, old, silent, in debt or closing.
-    pub fn try_slot(&self, needs: StreamNeeds) -> Option<Slot> {
-        let (usage, now) = (lock(&self.usage), Instant::now());
-        // Without pings a silence proves nothing, and a request that can be repeated may find out.
-        let may_try = needs.is_repeatable && usage.can_close_freely() && !usage.awaits_pong;
-        let is_alive = now < usage.last_heard + MAX_SILENCE || may_try;
-        let is_open = is_alive && usage.credit >= 0 && now < self.opened + MAX_CONNECTION_AGE;
-        let (streams, is_exclusive) = (usage.streams, usage.is_exclusive || needs.is_exclusive);
-        drop(usage);
-        let has_room = streams < if is_exclusive { 1 } else { self.max_streams() };
-        (is_open && has_room).then(|| self.ready_sender())?.map(|sender| self.slot_with(sender, needs))
-    }
-
-    /// For whoever has just opened the connection.
-    pub fn first_slot(&self, needs: StreamNeeds) -> Slot {
-        self.slot_with(self.sender.clone(), needs)
-    }
-
-    fn slot_with(&self, sender: SendRequest<Bytes>, needs: StreamNeeds) -> Slot {
-        let usage = &mut *lock(&self.usage);
-        usage.streams += 1;
-        usage.repeatable += usize::from(needs.is_repeatable);
-        usage.is_exclusive = needs.is_exclusive;
-        usage.credit = credit::MAX.min(usage.credit + credit::PER_REQUEST);
-        Slot { sender, usage: self.usage.clone(), is_repeatable: needs.is_repeatable }
-    }
-
-    /// None after a GOAWAY or a failure.
-    fn ready_sender(&self) -> Option<SendRequest<Bytes>> {
-        let mut sender = self.sender.clone();
-        let readiness = sender.poll_ready(&mut Context::from_waker(Waker::noop()));
-        matches!(readiness, Poll::Ready(Ok(()))).then_some(sender)
+    /// None if the rules in [`Http2State`] forbid it, or the server has sent a GOAWAY.
+    pub fn try_stream(&self, caller: CallerId, work: Work, now: Instant) -> Option<(StreamPermit, Sender)> {
+        if !lock(&self.shared.state).admits(caller, work, now) {
+            return None;
+        }
+        let sender = match &*self.handshake.borrow() {
+            None => Sender::Connecting(self.handshake.clone()),
+            Some(handshake) => {
+                let mut sender = handshake.as_ref().ok()?.clone()?;
+                let readiness = sender.poll_ready(&mut Context::from_waker(Waker::noop()));
+                matches!(readiness, Poll::Ready(Ok(()))).then_some(Sender::Ready(sender))?
+            }
+        };
+        let number = lock(&self.shared.state).begin(caller, work, now);
+        Some((StreamPermit { shared: self.shared.clone(), number }, sender))
     }
 
     /// None while it has streams.
-    pub fn idle_for(&self) -> Option<Duration> {
-        let usage = lock(&self.usage);
-        (usage.streams == 0).then(|| usage.last_used.elapsed())
+    pub fn idle_for(&self, now: Instant) -> Option<Duration> {
+        lock(&self.shared.state).idle_for(now)
     }
 
-    pub fn is_finished(&self) -> bool {
-        self.opened.elapsed() >= MAX_CONNECTION_AGE || self.ready_sender().is_none()
+    pub fn is_finished(&self, now: Instant) -> bool {
+        lock(&self.shared.state).is_finished(now)
     }
 }
 
-impl Slot {
-    /// Once a reply has begun, its request is not sent again.
-    pub fn commit(&mut self) {
-        if std::mem::take(&mut self.is_repeatable) {
-            lock(&self.usage).repeatable -= 1;
+impl Sender {
+    /// None if the server chose HTTP/1.1.
+    pub async fn connected(self) -> Result<Option<SendRequest<Bytes>>, BoxError> {
+        match self {
+            Self::Ready(sender) => Ok(Some(sender)),
+            Self::Connecting(mut handshake) => {
+                let outcome = Box::pin(handshake.wait_for(Option::is_some)).await?.clone();
+                Ok(outcome.transpose()?.flatten())
+            }
         }
     }
+}
 
-    pub fn note_reset(&self) {
-        lock(&self.usage).credit += credit::PER_RESET;
+impl StreamPermit {
+    pub fn reply_began(&self) {
+        lock(&self.shared.state).reply_began(self.number);
+    }
+
+    /// For a stream that nobody wants and that has not ended.
+    pub fn retire_connection(self) {
+        lock(&self.shared.state).retire();
     }
 }
 
-impl Drop for Slot {
+impl Drop for StreamPermit {
     fn drop(&mut self) {
-        let usage = &mut *lock(&self.usage);
-        usage.streams -= 1;
-        usage.repeatable -= usize::from(self.is_repeatable);
-        (usage.is_exclusive, usage.last_used) = (false, Instant::now());
+        let (mut state, now) = (lock(&self.shared.state), Instant::now());
+        state.end(self.number, now);
+        if state.should_close(now) {
+            self.shared.may_close.notify_one();
+        }
+    }
+}
+
+async fn run(
+    socket: Box<dyn Socket>,
+    shared: &Arc<Shared>,
+    upstream: &Upstream,
+    announce: watch::Sender<Option<Handshake>>,
+) {
+    let mut stream_limit = upstream.stream_limit();
+    let handshake = Builder::new()
+        .enable_push(false)
+        .initial_max_send_streams(stream_limit)
+        .initial_window_size(STREAM_WINDOW)
+        .initial_connection_window_size(CONNECTION_WINDOW)
+        .max_header_list_size(READ_BUFFER as u32)
+        .handshake(WatchedSocket { socket, shared: shared.clone(), read_since_pause: 0 });
+    let (sender, mut connection) = match handshake.await {
+        Ok(halves) => halves,
+        Err(cause) => return drop(announce.send(Some(Err(SharedFailure(Arc::new(cause.into())))))),
+    };
+    lock(&shared.state).connected(Instant::now());
+    // The channel holds the sender, and h2 ends the connection only once no sender is left.
+    drop((announce.send(Some(Ok(Some(sender)))), announce));
+
+    let pings = connection.ping_pong();
+    let drive = poll_fn(|cx| {
+        // Its errors reach the streams that they concern.
+        let progress = Pin::new(&mut connection).poll(cx).map(drop);
+        let announced = connection.max_concurrent_send_streams();
+        if announced != stream_limit {
+            stream_limit = announced;
+            let mut state = lock(&shared.state);
+            state.set_stream_limit(announced);
+            upstream.note_stream_limit(announced, state.has_answered());
+            shared.may_close.notify_one();
+        }
+        progress
+    });
+    let until_useless = async {
+        while !lock(&shared.state).should_close(Instant::now()) {
+            shared.may_close.notified().await;
+        }
+    };
+    tokio::select! {
+        biased;
+        () = drive => {}
+        () = until_useless => {}
+        Some(()) = ping_while_silent(pings, shared) => {}
     }
 }
 
 /// Pings a silent server, so that a request after a pause finds a connection that is known to be alive.
-async fn until_dead(pings: Option<PingPong>, usage: &Mutex<Usage>) -> Option<()> {
+async fn ping_while_silent(pings: Option<PingPong>, shared: &Shared) -> Option<()> {
     let mut pings = pings?;
-    let silence = || lock(usage).last_heard.elapsed();
+    let silence = || lock(&shared.state).silence(Instant::now());
     loop {
         while let Some(rest) = PING_AFTER.checked_sub(silence()) {
             sleep(rest).await;
         }
-        if !lock(usage).start_ping() {
+        if !lock(&shared.state).try_ping() {
             sleep(PING_AFTER).await;
             continue;
         }
         let mut pong = pin!(pings.ping(Ping::opaque()));
         loop {
-            if let Ok(pong) = timeout(PING_AFTER, &mut pong).await {
-                pong.ok()?;
-                lock(usage).awaits_pong = false;
-                break;
-            }
-            // A server may only be stalled, so a write or a download goes on waiting.
-            let usage = lock(usage);
-            if usage.last_heard.elapsed() >= DEAD_AFTER && usage.can_close_freely() {
-                return Some(());
+            match timeout(PING_AFTER, &mut pong).await {
+                Ok(pong) => break drop(pong.ok()?),
+                Err(_) => shared.may_close.notify_one(),
             }
         }
+        lock(&shared.state).pong();
+    }
+}
+
+/// Notes when the server was last heard, and pauses after each [`MAX_READ_AT_ONCE`].
+struct WatchedSocket {
+    socket: Box<dyn Socket>,
+    shared: Arc<Shared>,
+    read_since_pause: usize,
+}
+
+impl AsyncRead for WatchedSocket {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let (read_before, filled_before) = (std::mem::take(&mut self.read_since_pause), buffer.filled().len());
+        if read_before >= MAX_READ_AT_ONCE {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        ready!(Pin::new(&mut self.socket).poll_read(cx, buffer))?;
+        self.read_since_pause = read_before + buffer.filled().len() - filled_before;
+        lock(&self.shared.state).heard(Instant::now());
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for WatchedSocket {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.socket).poll_write(cx, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.socket).poll_write_vectored(cx, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.socket.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_shutdown(cx)
     }
 }

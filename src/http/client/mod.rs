@@ -7,18 +7,19 @@ mod driver;
 mod http1;
 mod http1_pool;
 mod http2;
+mod http2_pool;
 mod http2_reply;
+mod http2_state;
 mod http2_stream;
 mod keep_alive;
 mod lenient_head;
 pub mod pool;
 mod remedy;
 mod send;
-mod tls;
-mod turns;
+pub mod upstream;
 mod upstream_stream;
 
 pub use self::{
     remedy::{remedy, remedy_once_connected},
-    send::{Reuse, SendError},
+    send::{Reuse, SendError, SendOptions},
 };

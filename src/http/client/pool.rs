@@ -1,168 +1,138 @@
-//! Keeps connections to one server open between requests, and bounds how many there are.
+//! One worker's connections to a server, and the choice between HTTP/2 and HTTP/1.1 for each request.
 
-use std::{
-    sync::{Arc, Mutex, Weak},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use http::{Request, StatusCode};
-use tokio::{
-    sync::{OwnedSemaphorePermit, Semaphore},
-    time::timeout,
-};
-use tokio_util::task::TaskTracker;
+use tokio::time::Instant;
 
 use super::{
-    connect::{Connector, Protocol},
+    connect::Protocol,
     http1::{Http1Connection, settle_framing},
     http1_pool::{IdleConnections, ReplyBody},
-    http2::{Http2Connection, MAX_STREAMS, Slot, StreamNeeds},
+    http2::{Http2Connection, Sender, StreamPermit},
+    http2_pool::{Http2Connections, PathHash, QuickPaths, reserve_window},
+    http2_reply::Permits,
+    http2_state::Work,
     http2_stream,
-    keep_alive::KeepAlive,
-    send::{Reuse, SendError, SharedFailure},
-    turns::{Turn, Turns},
+    send::{Reuse, SendError, SendOptions},
+    upstream::{HasIdleConnections, Upstream},
 };
-use crate::{
-    config::{BaseUrl, Outbound},
-    flights::Flights,
-    http::{Body, BoxError, CallerId, Kind, Problem, Response},
-    system::lock,
-};
+use crate::http::{Body, BoxError, CallerId, Problem, Response, budget::Reservation};
 
 /// Below the minute that load balancers commonly allow.
 const IDLE_LIMIT: Duration = Duration::from_secs(50);
-/// How often a request waits for a shared connection that others then fill, before it opens its own.
-const MAX_SHARED_OPENINGS: usize = 12;
-const CLOSE_ANOTHER_AFTER: Duration = Duration::from_millis(10);
 
-/// What the pools of all workers share for one server.
-pub struct Upstream {
-    server: BaseUrl,
-    connector: Arc<Connector>,
-    turns: Arc<Turns>,
-    max_wait_for_turn: Duration,
-    max_wait_for_progress: Duration,
-    /// One for each open connection, idle ones too.
-    permits: Arc<Semaphore>,
-    pools: Mutex<Vec<Weak<Pool>>>,
-    /// What the next connection is expected to speak. None if HTTP/2 is not even offered.
-    expected: Mutex<Option<Protocol>>,
-    keep_alive: KeepAlive,
-}
-
-/// One worker's connections to a server.
 pub struct Pool {
     upstream: Arc<Upstream>,
     http1: Arc<IdleConnections>,
-    /// Busy ones too, oldest first.
-    http2: Mutex<Vec<Http2Connection>>,
-    /// Requests that arrive together share one handshake, and its failure.
-    opening: Flights<(), Result<(), SharedFailure>>,
+    http2: Http2Connections,
+    quick_paths: QuickPaths,
 }
 
-enum Connection {
-    Http1(Box<Http1Connection>),
-    Http2(Http2Connection),
-}
-
-enum Lease {
-    /// With how long it has been idle, unless it is new.
-    Http1(Box<Http1Connection>, Option<Duration>),
-    Http2(Slot),
-}
-
-impl Upstream {
-    pub fn new(
-        server: BaseUrl,
-        connector: Arc<Connector>,
-        settings: &Outbound,
-        max_wait_for_turn: Duration,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            expected: Mutex::new((settings.http2 && server.is_https()).then_some(Protocol::Http2)),
-            server,
-            connector,
-            turns: Turns::new(settings.max_connections),
-            max_wait_for_turn,
-            max_wait_for_progress: settings.timeout,
-            permits: Arc::new(Semaphore::new(settings.max_connections)),
-            pools: Mutex::default(),
-            keep_alive: KeepAlive::default(),
-        })
-    }
-
-    /// There are as many permits as turns. So if the holder of a turn finds none, some connection is idle or closing.
-    async fn permit(&self) -> Result<OwnedSemaphorePermit, BoxError> {
-        loop {
-            if self.permits.available_permits() == 0 {
-                lock(&self.pools).iter().filter_map(Weak::upgrade).any(|pool| pool.close_one_idle());
-            }
-            if let Ok(permit) = timeout(CLOSE_ANOTHER_AFTER, self.permits.clone().acquire_owned()).await {
-                return Ok(permit?);
-            }
-        }
-    }
-
-    fn stop_offering_http2(&self, error: &SendError) {
-        if lock(&self.expected).take().is_some() {
-            let (server, cause) = (self.server.origin(), error.cause().to_string());
-            tracing::warn!(server, cause, "HTTP/2 fails with this server, so it gets HTTP/1.1 until a restart");
-        }
-    }
+/// A place on an HTTP/2 connection, which may still be connecting.
+struct Http2Place {
+    stream: StreamPermit,
+    sender: Sender,
+    window: Reservation,
+    /// None for a tile, whose path will hardly come again.
+    path: Option<PathHash>,
 }
 
 impl Pool {
     pub fn new(upstream: Arc<Upstream>) -> Arc<Self> {
-        let opening = Flights::new(TaskTracker::new());
-        let pool = Arc::new(Self { upstream, http1: Arc::default(), http2: Mutex::default(), opening });
-        let mut pools = lock(&pool.upstream.pools);
-        pools.retain(|pool| pool.strong_count() > 0);
-        pools.push(Arc::downgrade(&pool));
-        pool.clone()
+        let (http1, http2, quick_paths) = Default::default();
+        let pool = Arc::new(Self { upstream, http1, http2, quick_paths });
+        pool.upstream.add_pool(Arc::<Self>::downgrade(&pool));
+        pool
     }
 
     pub fn is_for(&self, upstream: &Arc<Upstream>) -> bool {
         Arc::ptr_eq(&self.upstream, upstream)
     }
 
-    pub async fn turn(&self, caller: CallerId) -> Result<Turn, Problem> {
-        let queued = match self.upstream.turns.take(caller) {
-            Ok(turn) => return Ok(turn),
-            Err(queued) => queued,
+    /// Waits for the right to have one request under way.
+    pub fn permit(&self, caller: CallerId) -> impl Future<Output = Result<Reservation, Problem>> {
+        self.upstream.request_permit(caller)
+    }
+
+    /// The permit lasts for as long as the reply needs its connection.
+    pub async fn send(
+        &self,
+        request: Request<Body>,
+        options: SendOptions,
+        permit: Reservation,
+    ) -> Result<Response, SendError> {
+        let mut reply = match self.http2_place(&request, options, permit.caller()) {
+            Some(place) => Box::pin(self.send_by_http2(request, place, permit)).await?,
+            None => self.send_by_http1(request, options.reuse, permit).await?,
         };
-        Box::pin(timeout(self.upstream.max_wait_for_turn, queued)).await.ok().and_then(Result::ok).ok_or_else(|| {
-            Problem::new(Kind::NoRoom, "Too many requests are waiting for this server. Nothing was sent.")
-                .detail("outbound.max_connections is reached, or one person's half of it.")
-                .detail("Find out why the server is slow, or raise that setting.")
+        settle_framing(reply.status(), reply.headers_mut()).map_err(SendError::Broken)?;
+        Ok(reply)
+    }
+
+    fn http2_place(&self, request: &Request<Body>, options: SendOptions, caller: CallerId) -> Option<Http2Place> {
+        if !(options.may_use_http2 && self.upstream.may_speak_http2() && http2_stream::suits(request)) {
+            return None;
+        }
+        let path = (!options.is_tile).then(|| self.quick_paths.hash(request.uri().path()));
+        let work = match options.reuse {
+            Reuse::Any if path.is_none_or(|path| self.quick_paths.contains(path)) => Work::QuickRead,
+            Reuse::Any => Work::Read,
+            Reuse::RecentOnly => Work::Write,
+            Reuse::None => return None,
+        };
+        let window = reserve_window(caller)?;
+        let (stream, sender) = self.http2.take(caller, work, || self.open_http2())?;
+        Some(Http2Place { stream, sender, window, path })
+    }
+
+    fn open_http2(&self) -> Http2Connection {
+        let (upstream, http1) = (self.upstream.clone(), self.http1.clone());
+        Http2Connection::open(self.upstream.clone(), async move {
+            let (socket, protocol, permit) = upstream.connect(Protocol::Http2).await?;
+            if protocol == Protocol::Http2 {
+                return Ok(Some((socket, permit)));
+            }
+            http1.release(Http1Connection::new(socket, permit).await?);
+            Ok(None)
         })
     }
 
-    /// The turn lasts until the reply's body is dropped.
-    pub async fn send(
-        self: &Arc<Self>,
+    async fn send_by_http2(
+        &self,
+        request: Request<Body>,
+        Http2Place { stream, sender, window, path }: Http2Place,
+        permit: Reservation,
+    ) -> Result<Response, SendError> {
+        let Some(sender) = sender.connected().await.map_err(SendError::Unreachable)? else {
+            drop((stream, window));
+            // Only a read waits for a handshake.
+            return Box::pin(self.send_by_http1(request, Reuse::Any, permit)).await;
+        };
+        let (permits, began) = (Permits { stream, window, request: permit }, Instant::now());
+        let sent = http2_stream::send(sender, request, permits, self.upstream.max_wait_for_progress).await;
+        match (&sent, path) {
+            (Ok(_), Some(path)) => self.quick_paths.learn(path, began.elapsed()),
+            (Err(error), _) if http2_stream::calls_for_http1(error) => {
+                self.upstream.stop_offering_http2(&error.cause().to_string());
+            }
+            _ => {}
+        }
+        sent
+    }
+
+    async fn send_by_http1(
+        &self,
         mut request: Request<Body>,
         reuse: Reuse,
-        turn: Turn,
+        permit: Reservation,
     ) -> Result<Response, SendError> {
-        let upstream = &self.upstream;
-        let mut reply = loop {
-            let lease = match self.take(|| needs_of(&request, reuse), reuse) {
-                Some(lease) => lease,
-                None => {
-                    Box::pin(self.open_for(needs_of(&request, reuse), reuse)).await.map_err(SendError::Unreachable)?
-                }
-            };
-            let (mut connection, idle) = match lease {
-                Lease::Http1(connection, idle) => (connection, idle),
-                Lease::Http2(slot) => {
-                    let sent = Box::pin(http2_stream::send(slot, request, upstream.max_wait_for_progress, turn)).await;
-                    if let Err(error) = &sent
-                        && http2_stream::calls_for_http1(error)
-                    {
-                        upstream.stop_offering_http2(error);
-                    }
-                    break sent?;
-                }
+        let keep_alive = &self.upstream.keep_alive;
+        let is_fit = |idle| reuse == Reuse::Any || reuse == Reuse::RecentOnly && keep_alive.is_safe_after(idle);
+        loop {
+            let (mut connection, idle) = match self.http1.take(is_fit) {
+                Some((connection, idle)) => (connection, Some(idle)),
+                None => (Box::pin(self.open_http1()).await.map_err(SendError::Unreachable)?, None),
             };
             match connection.send(request).await {
                 Ok(reply) if reply.status() == StatusCode::SWITCHING_PROTOCOLS => {
@@ -170,111 +140,37 @@ impl Pool {
                     return Ok(reply.map(|_| Body::default()));
                 }
                 Ok(reply) => {
-                    upstream.keep_alive.learn(reply.headers(), idle.unwrap_or_default());
-                    break reply
-                        .map(|body| Body::from_source(ReplyBody::new(body, self.http1.clone(), connection, turn)));
+                    keep_alive.learn(reply.headers(), idle.unwrap_or_default());
+                    let pool = self.http1.clone();
+                    return Ok(reply.map(|body| Body::from_source(ReplyBody::new(body, pool, connection, permit))));
                 }
                 Err(mut error) => match error.take_message() {
                     Some(unsent) if idle.is_some() => request = unsent,
                     Some(_) => return Err(SendError::Unreachable(error.into_error().into())),
                     None => {
-                        upstream.keep_alive.forget();
+                        keep_alive.forget();
                         return Err(SendError::Broken(error.into_error().into()));
                     }
                 },
             }
-        };
-        settle_framing(reply.status(), reply.headers_mut()).map_err(SendError::Broken)?;
-        Ok(reply)
-    }
-
-    /// What is expected for a request with these needs. It has none if it does not suit HTTP/2.
-    fn expected(&self, needs: Option<StreamNeeds>) -> Option<(Protocol, StreamNeeds)> {
-        lock(&self.upstream.expected).zip(needs)
-    }
-
-    fn take(&self, needs: impl Fn() -> Option<StreamNeeds>, reuse: Reuse) -> Option<Lease> {
-        if reuse == Reuse::None {
-            return None;
-        }
-        if *lock(&self.upstream.expected) == Some(Protocol::Http2)
-            && let Some(needs) = needs()
-        {
-            return lock(&self.http2).iter().find_map(|connection| connection.try_slot(needs)).map(Lease::Http2);
-        }
-        let (connection, idle) =
-            self.http1.take(|idle| reuse == Reuse::Any || self.upstream.keep_alive.is_safe_after(idle))?;
-        Some(Lease::Http1(connection, Some(idle)))
-    }
-
-    async fn open_for(self: &Arc<Self>, needs: Option<StreamNeeds>, reuse: Reuse) -> Result<Lease, BoxError> {
-        let may_share = || {
-            let expected = self.expected(needs).filter(|_| reuse != Reuse::None);
-            expected.is_some_and(|(protocol, needs)| protocol == Protocol::Http2 && !needs.is_exclusive)
-        };
-        for _ in (0..MAX_SHARED_OPENINGS).take_while(|_| may_share()) {
-            let flight = self.opening.join((), || self.clone().open_shared());
-            flight.outcome().await.ok_or("the handshake was abandoned")??;
-            if let Some(lease) = self.take(|| needs, reuse) {
-                return Ok(lease);
-            }
-        }
-        let needs = self.expected(needs).map(|(_, needs)| needs);
-        match (self.open(needs.is_some()).await?, needs) {
-            (Connection::Http1(connection), _) => Ok(Lease::Http1(connection, None)),
-            (Connection::Http2(connection), Some(needs)) => {
-                let slot = connection.first_slot(needs);
-                lock(&self.http2).push(connection);
-                Ok(Lease::Http2(slot))
-            }
-            (Connection::Http2(_), None) => Err("it chose HTTP/2, which was not offered".into()),
         }
     }
 
-    async fn open_shared(self: Arc<Self>) -> Result<(), SharedFailure> {
-        match self.open(true).await.map_err(|cause| SharedFailure(cause.into()))? {
-            Connection::Http1(connection) => self.http1.release(connection),
-            Connection::Http2(connection) => lock(&self.http2).push(connection),
-        }
-        Ok(())
-    }
-
-    async fn open(&self, offers_http2: bool) -> Result<Connection, BoxError> {
-        let upstream = &self.upstream;
-        let permit = upstream.permit().await?;
-        let best = if offers_http2 { Protocol::Http2 } else { Protocol::Http1 };
-        let (socket, protocol) = upstream.connector.connect(&upstream.server, best).await?;
-        if let Some(expected) = lock(&upstream.expected).as_mut().filter(|_| offers_http2) {
-            *expected = protocol;
-        }
-        Ok(match protocol {
-            Protocol::Http1 => Connection::Http1(Http1Connection::new(socket, permit).await?),
-            Protocol::Http2 => {
-                let known = lock(&self.http2).iter().map(Http2Connection::max_streams).min();
-                Connection::Http2(Http2Connection::new(socket, permit, known.unwrap_or(MAX_STREAMS).max(1)).await?)
-            }
-        })
-    }
-
-    fn close_one_idle(&self) -> bool {
-        let close_http2 = || lock(&self.http2).extract_if(.., |connection| connection.idle_for().is_some()).next();
-        self.http1.close_oldest() || close_http2().is_some()
+    async fn open_http1(&self) -> Result<Box<Http1Connection>, BoxError> {
+        let (socket, _, permit) = self.upstream.connect(Protocol::Http1).await?;
+        Ok(Http1Connection::new(socket, permit).await?)
     }
 
     pub fn close_idle(&self) {
         self.http1.close_after(IDLE_LIMIT);
-        lock(&self.http2).retain(|connection| {
-            !connection.is_finished() && connection.idle_for().is_none_or(|idle| idle < IDLE_LIMIT)
-        });
+        self.http2.close_after(IDLE_LIMIT);
     }
 }
 
-/// None for a request that does not suit HTTP/2.
-fn needs_of(request: &Request<Body>, reuse: Reuse) -> Option<StreamNeeds> {
-    http2_stream::suits(request).then(|| StreamNeeds {
-        is_exclusive: http2_stream::needs_own_connection(request),
-        is_repeatable: reuse == Reuse::Any,
-    })
+impl HasIdleConnections for Pool {
+    fn close_one_idle(&self) -> bool {
+        self.http1.close_oldest() || self.http2.close_one_idle()
+    }
 }
 
 #[cfg(test)]
@@ -285,7 +181,10 @@ mod tests {
     };
 
     use super::*;
-    use crate::http::client::connect::MAX_CONNECTION_AGE;
+    use crate::{
+        config::Outbound,
+        http::client::connect::{Connector, MAX_CONNECTION_AGE},
+    };
 
     #[tokio::test]
     async fn a_connection_that_is_never_idle_for_long_is_still_replaced_with_age() {
@@ -311,8 +210,9 @@ mod tests {
         };
         let pool = Pool::new(Upstream::new(server, Connector::new(&settings).unwrap().into(), &settings, hour));
         for number in ["1", "1", "1", "2"] {
-            let turn = pool.turn(CallerId(0)).await.unwrap();
-            assert_eq!(pool.send(Request::default(), Reuse::Any, turn).await.unwrap().headers()["number"], number);
+            let permit = pool.permit(CallerId::of_person("ann")).await.unwrap();
+            let options = SendOptions { reuse: Reuse::Any, may_use_http2: true, is_tile: false };
+            assert_eq!(pool.send(Request::default(), options, permit).await.unwrap().headers()["number"], number);
             tokio::time::pause();
             tokio::time::advance(MAX_CONNECTION_AGE / 2).await;
             tokio::time::resume();

@@ -4,13 +4,22 @@ use std::{error::Error, fmt, sync::Arc};
 
 use crate::http::BoxError;
 
+#[derive(Clone, Copy)]
+pub struct SendOptions {
+    pub reuse: Reuse,
+    pub may_use_http2: bool,
+    /// A tile is taken to be answered quickly, although its address has never been asked for.
+    pub is_tile: bool,
+}
+
 /// Which connections may carry a request.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Reuse {
     /// For a request that will be repeated if its connection breaks.
     Any,
-    /// Only one that the server is not about to close.
-    Safe,
+    /// For a write: only one that the server is not about to close.
+    RecentOnly,
+    /// A new HTTP/1.1 connection.
     None,
 }
 

@@ -1,0 +1,141 @@
+//! The decision that let a request in. An upload, a download or a WebSocket can outlast a reload, and is then
+//! routed and judged again, as a new request would be.
+
+use std::sync::Arc;
+
+use http::{HeaderValue, Method, Uri, header};
+
+use super::{
+    call::Call,
+    caller::Caller,
+    process::{Policy, ProcessState},
+};
+use crate::{
+    clock::Millis,
+    config::{Access, Allow, Config, Route},
+    http::{Kind, Problem},
+    policy::{
+        access,
+        legacy_call::LegacyCall,
+        origin,
+        path::CleanPath,
+        referer,
+        routing::{Destination, Target},
+    },
+};
+
+#[derive(Clone)]
+pub struct Admission {
+    pub caller: Caller,
+    /// None at the frontend.
+    route: Option<Arc<Route>>,
+    /// That of the settings which let it in.
+    generation: u64,
+    method: Method,
+    uri: Uri,
+    has_body: bool,
+    pub(super) is_write: bool,
+    /// The Origin, if it was let in for being in `cors.origins`.
+    listed_origin: Option<HeaderValue>,
+    /// Kept only where a legacy path could ask for it.
+    referer: Option<HeaderValue>,
+}
+
+/// Where a request would go now.
+enum Way {
+    Route(Arc<Route>),
+    Frontend,
+    Nowhere,
+}
+
+/// Whether the caller may be at a route or a frontend that has this access and allow list.
+pub fn check_caller(config: &Config, caller: &Caller, access: Access, allow: Option<&Allow>) -> Result<(), Problem> {
+    if access == Access::Public {
+        return Ok(());
+    }
+    let check = |person: &_| access::admit(config.signin.allow.as_ref(), person).and(access::admit(allow, person));
+    caller.with_person(check).unwrap_or_else(|| Err(Problem::signed_out()))
+}
+
+impl Admission {
+    pub fn new(call: &Call, caller: Caller, route: Option<Arc<Route>>, is_write: bool) -> Self {
+        let has_legacy_paths = !call.gateway.config.legacy.paths.is_empty();
+        Self {
+            caller,
+            route,
+            is_write,
+            generation: call.gateway.generation,
+            method: call.method.clone(),
+            uri: call.uri.clone(),
+            has_body: call.body.is_some() || call.buffered.is_some(),
+            listed_origin: call.cors_origin.clone(),
+            referer: has_legacy_paths.then(|| call.headers.get(header::REFERER).cloned()).flatten(),
+        }
+    }
+
+    /// Like [`Self::may_begin`], and asks the store and the portal about the person too, if that is due.
+    pub async fn renew(&self, process: &ProcessState, now: Millis) -> Result<(), Problem> {
+        // First, so that a store that does not answer cannot delay the settings' verdict.
+        self.may_begin(process)?;
+        let Some(session) = &self.caller.session else { return Ok(()) };
+        let authenticator = process.authenticator.as_ref().ok_or_else(Problem::signed_out)?;
+        let entry = process.sessions.find(session.key, now).await?.ok_or_else(Problem::signed_out)?;
+        authenticator.still_admitted(&entry, now).await?;
+        // The person's groups may have changed.
+        let caller = Caller { session: Some(entry), ..self.caller.clone() };
+        self.judge(&process.policy(), &caller).map(drop)
+    }
+
+    /// For a request that has not been sent: it must still be allowed, and get the token that it was let in for.
+    pub fn may_begin(&self, process: &ProcessState) -> Result<(), Problem> {
+        if self.caller.session.as_ref().is_some_and(|session| session.is_ended()) {
+            return Err(Problem::signed_out());
+        }
+        if self.generation == process.generation() {
+            return Ok(());
+        }
+        match (self.judge(&process.policy(), &self.caller)?, &self.route) {
+            (Way::Frontend, None) => Ok(()),
+            (Way::Route(now), Some(then)) if now.credential.is_same_as(&then.credential) => Ok(()),
+            (Way::Nowhere, _) => Err(Problem::not_found()),
+            _ => Err(Problem::new(
+                Kind::SettingsChanged,
+                "The settings for this address changed while the request was arriving. Nothing was sent.",
+            )),
+        }
+    }
+
+    /// For a request that has been sent: it is finished, even on a route that is gone, unless it would now be refused.
+    pub fn may_finish(&self, process: &ProcessState) -> Result<(), Problem> {
+        if self.generation == process.generation() {
+            return Ok(());
+        }
+        self.judge(&process.policy(), &self.caller).map(drop)
+    }
+
+    fn judge(&self, Policy { config, router }: &Policy, caller: &Caller) -> Result<Way, Problem> {
+        if self.listed_origin.as_ref().is_some_and(|origin| !origin::may_call(origin, config)) {
+            return Err(origin::foreign());
+        }
+        let query = self.uri.query().unwrap_or_default();
+        let on_route = |target: Target, query: &str| {
+            check_caller(config, caller, target.route.access, target.route.allow.as_ref())?;
+            access::permit(&target, &target.operation(&self.method, query, self.has_body))?;
+            Ok(Way::Route(target.route.clone()))
+        };
+        let (path, _) = CleanPath::resolve_with_session_id(self.uri.path())?;
+        if let Some(legacy_path) = router.legacy_path(&path, query) {
+            referer::check(&config.legacy, self.referer.as_ref())?;
+            let Ok(legacy) = LegacyCall::new(router, &legacy_path, &path, query) else { return Ok(Way::Nowhere) };
+            let path = legacy.path()?;
+            return legacy.target(router, &path).map_or(Ok(Way::Nowhere), |target| on_route(target, legacy.query()));
+        }
+        match (router.destination(&path), &config.frontend) {
+            (Destination::Route(target), _) => on_route(target, query),
+            (Destination::Frontend(..), Some(frontend)) => {
+                check_caller(config, caller, frontend.access, None).map(|()| Way::Frontend)
+            }
+            _ => Ok(Way::Nowhere),
+        }
+    }
+}
