@@ -1,4 +1,4 @@
-# values.schema.json refuses any value that is not described here. docs/kubernetes.md has examples.
+# values.schema.json refuses any value that is not described here. docs/deploying.md has examples.
 
 image:
   # Required. No image is published: build deploy/Dockerfile and push it to your own registry.

@@ -1,5 +1,5 @@
 # One arcgate on SQLite, for a TLS-terminating proxy on the same host. Edit arcgate.toml,
-# write secrets/client-secret (docs/installing.md), then: docker compose up --build -d
+# write secrets/client-secret (docs/deploying.md), then: docker compose up --build -d
 name: arcgate
 services:
   arcgate:

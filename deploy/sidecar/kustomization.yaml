@@ -1,5 +1,5 @@
 # arcgate as a native sidecar before a legacy app. Copy this folder, edit it, make the Secret
-# (docs/kubernetes.md), then: kubectl apply -k .
+# (docs/deploying.md), then: kubectl apply -k .
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:

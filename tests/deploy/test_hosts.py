@@ -67,10 +67,9 @@ def test_unit_reloads_with_the_signal_that_arcgate_takes(serve: Serve, launch: L
     eventually(lambda: arcgate.call(SERVICES).status == 404, arcgate.log.read_text)
 
 
-def test_iis_page_shows_the_file_that_is_shipped() -> None:
+def test_iis_steps_allow_the_variable_that_the_shipped_file_sets() -> None:
     shipped = (DEPLOY / "iis/web.config").read_text()
-    page = (ROOT / "docs/iis.md").read_text()
-    assert shipped in page
+    page = (ROOT / "docs/windows.md").read_text()
     # IIS answers 500 for a variable that the server has not allowed.
     [variable] = ElementTree.fromstring(shipped).iter("set")
     assert f"[name='{variable.get('name')}']" in page

@@ -52,6 +52,6 @@ def test_rules_name_only_what_exists(metrics):
 
 
 def test_manual_lists_every_metric_and_alert(metrics):
-    manual = (ROOT / "docs/deploying.md").read_text()
+    manual = (ROOT / "docs/operating.md").read_text()
     names = re.findall(r"^# TYPE (\w+)", metrics, re.MULTILINE) + re.findall(r"alert: (\w+)", RULES.read_text())
     assert [name for name in names if f"| `{name}" not in manual] == []

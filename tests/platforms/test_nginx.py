@@ -1,4 +1,4 @@
-"""A whole site behind real nginx, set up from the .deb by the steps of docs/nginx.md."""
+"""A whole site behind real nginx, set up from the .deb as in docs/linux.md."""
 
 import json
 import os
