@@ -1,5 +1,5 @@
 # From the repository's root:
-#   docker build -f deploy/Dockerfile -t registry.example.com/arcgate:0.1.0 .
+#   docker build -f deploy/Dockerfile -t registry.example.com/arcgate:0.2.0 .
 
 FROM rust:1.95-bookworm AS build
 WORKDIR /source

@@ -1,4 +1,4 @@
-# Pushing a tag such as v0.1.0 makes the downloads and attaches them to a draft release.
+# Pushing a tag such as v0.2.0 makes the downloads and attaches them to a draft release.
 name: Release
 
 on:

@@ -10,7 +10,7 @@ resources:
 images:
   - name: arcgate
     newName: registry.example.com/arcgate
-    newTag: 0.1.0
+    newTag: 0.2.0
   - name: app
     newName: registry.example.com/maps
     newTag: 1.0.0

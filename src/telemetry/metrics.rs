@@ -46,6 +46,11 @@ struct ByOutcome {
     outcome: &'static str,
 }
 
+#[derive(Clone, Debug, Hash, PartialEq, Eq, EncodeLabelSet)]
+struct ByVersion {
+    version: &'static str,
+}
+
 type Latency = Family<ByRoute, Histogram, fn() -> Histogram>;
 
 pub struct Metrics {
@@ -81,6 +86,10 @@ impl Default for Metrics {
         let mut registry = Registry::with_prefix("arcgate");
         let all = &mut registry;
         add(all, "log_lines_dropped", "Lines of the log that could not be written in time", DROPPED.clone());
+        // A gauge, because Prometheus's older text format has no type for facts such as this.
+        let build_info = Family::<ByVersion, Gauge>::default();
+        build_info.get_or_create(&ByVersion { version: env!("CARGO_PKG_VERSION") }).set(1);
+        add(all, "build_info", "Always 1; the label is arcgate's version", build_info);
         let metrics = Self {
             no_route: "none".into(),
             requests: add(

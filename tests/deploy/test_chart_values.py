@@ -66,7 +66,7 @@ def test_the_last_variable_of_a_name_is_the_only_one() -> None:
     ],
 )
 def test_unusual_values_that_work_are_taken(values: str) -> None:
-    assert rendered(values).arcgate["image"] == "registry.example.com/arcgate:0.1.0"
+    assert rendered(values).arcgate["image"] == "registry.example.com/arcgate:0.2.0"
 
 
 @pytest.mark.parametrize(

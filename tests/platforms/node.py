@@ -13,7 +13,7 @@ from serving import background, eventually
 
 # The names that the sidecar example uses, and one for the container that holds a pod's namespaces.
 ARCGATE_IMAGE, APP_IMAGE, PAUSE_IMAGE = (
-    f"registry.example.com/{name}" for name in ("arcgate:0.1.0", "maps:1.0.0", "pause:1")
+    f"registry.example.com/{name}" for name in ("arcgate:0.2.0", "maps:1.0.0", "pause:1")
 )
 BUSYBOX = 'FROM scratch\nCOPY . /\nENV PATH=/bin\nENTRYPOINT ["sh", "-c", "{}"]\n'
 APP = "trap exit TERM; httpd -f -p 127.0.0.1:3000 -h /www & wait"

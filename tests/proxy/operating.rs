@@ -56,6 +56,7 @@ async fn metrics_count_and_name_nobody() {
         "arcgate_own_duration_seconds_count{route=\"gis\"} 1",
         "arcgate_upstream_duration_seconds_count{route=\"gis\"} 1",
         "arcgate_store_up 1",
+        concat!("arcgate_build_info{version=\"", env!("CARGO_PKG_VERSION"), "\"} 1"),
     ];
     assert!(
         expected.iter().all(|line| metrics.contains(line))
