@@ -5,7 +5,8 @@ FROM rust:1.95-bookworm AS build
 WORKDIR /source
 COPY . .
 RUN cargo build --release --locked --no-default-features --bin arcgate
-RUN deploy/image-root target/release/arcgate /image
+# A checkout made on Windows may not mark the script as executable.
+RUN bash deploy/image-root target/release/arcgate /image
 
 # No shell and no package manager: only arcgate, the libraries that it links and the certificate authorities.
 FROM scratch

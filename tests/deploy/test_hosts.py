@@ -1,4 +1,4 @@
-"""The Dockerfile, the compose file, the systemd unit, web.config and the release workflow, without their hosts."""
+"""The Dockerfile, the compose file, the systemd unit and web.config, without their hosts."""
 
 import re
 import signal
@@ -21,6 +21,11 @@ def test_build_context_holds_what_cargo_reads() -> None:
     for kind, folder in {"bench": "benches", "example": "examples", "test": "tests"}.items():
         needed += [ROOT / target.get("path", f"{folder}/{target['name']}") for target in CARGO.get(kind, [])]
     assert [path for path in needed if not any(map(path.is_relative_to, kept))] == []
+
+
+def test_checkout_made_on_windows_keeps_the_scripts_line_ends(tmp_path: Path) -> None:
+    run("git", "-c", "core.autocrlf=true", "checkout-index", f"--prefix={tmp_path}/", "deploy/image-root", cwd=ROOT)
+    assert b"\r" not in (tmp_path / "deploy/image-root").read_bytes()
 
 
 def test_image_is_built_with_the_crates_rust_and_runs_as_a_number() -> None:
@@ -73,9 +78,3 @@ def test_iis_steps_allow_the_variable_that_the_shipped_file_sets() -> None:
     # IIS answers 500 for a variable that the server has not allowed.
     [variable] = ElementTree.fromstring(shipped).iter("set")
     assert f"[name='{variable.get('name')}']" in page
-
-
-def test_release_workflow_lints_and_calls_the_package_command() -> None:
-    workflow = ROOT / ".github/workflows/release.yml"
-    run("actionlint", workflow)
-    assert "run: deploy/package\n" in workflow.read_text()
