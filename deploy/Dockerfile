@@ -1,11 +1,12 @@
 # From the repository's root:
-#   docker build -f deploy/Dockerfile -t registry.example.com/arcgate:0.1.0 .
+#   docker build -f deploy/Dockerfile -t registry.example.com/arcgate:0.2.0 .
 
 FROM rust:1.95-bookworm AS build
 WORKDIR /source
 COPY . .
 RUN cargo build --release --locked --no-default-features --bin arcgate
-RUN deploy/image-root target/release/arcgate /image
+# A checkout made on Windows may not mark the script as executable.
+RUN bash deploy/image-root target/release/arcgate /image
 
 # No shell and no package manager: only arcgate, the libraries that it links and the certificate authorities.
 FROM scratch

@@ -1,5 +1,5 @@
 # arcgate as a native sidecar before a legacy app. Copy this folder, edit it, make the Secret
-# (docs/kubernetes.md), then: kubectl apply -k .
+# (docs/deploying.md), then: kubectl apply -k .
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:
@@ -10,7 +10,7 @@ resources:
 images:
   - name: arcgate
     newName: registry.example.com/arcgate
-    newTag: 0.1.0
+    newTag: 0.2.0
   - name: app
     newName: registry.example.com/maps
     newTag: 1.0.0
