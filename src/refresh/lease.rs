@@ -30,27 +30,31 @@ impl<'a> Lease<'a> {
     }
 
     /// With the store away each replica must look after itself, so that counts as success.
-    async fn swap(&self, held_before: bool, held_after: bool) -> bool {
+    async fn compare_and_set(&self, held_before: bool, held_after: bool) -> bool {
         let holder = self.holder.as_bytes();
-        let swap = || {
-            self.sessions.store.swap(&self.key, held_before.then_some(holder), held_after.then_some((holder, LEASE)))
+        let write = || {
+            self.sessions.store.compare_and_set(
+                &self.key,
+                held_before.then_some(holder),
+                held_after.then_some((holder, LEASE)),
+            )
         };
-        self.sessions.availability.is_down() || swap().await.unwrap_or(true)
+        self.sessions.availability.is_down() || write().await.unwrap_or(true)
     }
 
     pub async fn acquire(&self) -> bool {
-        self.swap(false, true).await
+        self.compare_and_set(false, true).await
     }
 
     pub async fn release(&self) {
-        self.swap(true, false).await;
+        self.compare_and_set(true, false).await;
     }
 
     pub async fn renewed_during<T>(&self, work: impl Future<Output = T>) -> T {
         let renewing = async {
             loop {
                 sleep(RENEW_EVERY).await;
-                if !self.swap(true, true).await {
+                if !self.compare_and_set(true, true).await {
                     self.acquire().await;
                 }
             }

@@ -87,7 +87,7 @@ impl PersonIndex {
                 return Ok(());
             }
             let json = serde_json::to_vec(&IndexRecord { format: FORMAT, ..new }).unwrap_or_default();
-            if self.store.swap(name, stored.as_deref(), Some((&json, self.lifetime))).await? {
+            if self.store.compare_and_set(name, stored.as_deref(), Some((&json, self.lifetime))).await? {
                 return Ok(());
             }
         }

@@ -17,7 +17,8 @@ impl Sessions {
     pub(super) async fn write(&self, key: Key, expected: Option<&[u8]>, record: &Record) -> Result<bool, StoreError> {
         let lifetime = Duration::from_millis(self.expiry(record, 0).saturating_sub(clock::now()));
         let (name, epoch) = (key.to_string(), self.store.epoch());
-        let is_written = self.store.swap(&name, expected, Some((&self.sealer.seal(&name, record), lifetime))).await?;
+        let is_written =
+            self.store.compare_and_set(&name, expected, Some((&self.sealer.seal(&name, record), lifetime))).await?;
         if is_written {
             self.written.entry(key).or_insert_with(|| Written::record(epoch)).again();
         }

@@ -120,7 +120,12 @@ impl Authenticator {
         let asked_at = clock::now();
         let grant = self.oauth.redeem(&code, verifier).await.map_err(redeem_failed)?;
         // Whether ArcGIS takes a code only once is not documented.
-        if !self.sessions.store.swap(&format!("used:{}", attempt.challenge), None, Some((b"1", LIFETIME))).await? {
+        if !self
+            .sessions
+            .store
+            .compare_and_set(&format!("used:{}", attempt.challenge), None, Some((b"1", LIFETIME)))
+            .await?
+        {
             return Err(failed("This sign-in is finished already."));
         }
         let person = self.admitted(&grant, log).await?;

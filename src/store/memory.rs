@@ -33,7 +33,12 @@ impl Store for Memory {
         Ok(lock(&self.0).live(key).map(Vec::from))
     }
 
-    async fn swap(&self, key: &str, expected: Option<&[u8]>, new: Option<Expiring<'_>>) -> Result<bool, StoreError> {
+    async fn compare_and_set(
+        &self,
+        key: &str,
+        expected: Option<&[u8]>,
+        new: Option<Expiring<'_>>,
+    ) -> Result<bool, StoreError> {
         let mut contents = lock(&self.0);
         if contents.live(key) != expected {
             return Ok(false);

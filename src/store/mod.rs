@@ -73,7 +73,12 @@ pub trait Store: Send + Sync {
 
     /// Sets or clears the key if it holds `expected`, and tells whether it did.
     /// Conditional writes and leases both rest on this.
-    async fn swap(&self, key: &str, expected: Option<&[u8]>, new: Option<Expiring<'_>>) -> Result<bool, StoreError>;
+    async fn compare_and_set(
+        &self,
+        key: &str,
+        expected: Option<&[u8]>,
+        new: Option<Expiring<'_>>,
+    ) -> Result<bool, StoreError>;
 
     /// Removes the key and, in the same step, lists it among the recently deleted.
     async fn delete(&self, key: &str) -> Result<(), StoreError>;

@@ -60,8 +60,8 @@ impl MonitoredStore {
         let (name, probe) = (format!("probe:{}", random_text()), &PROBE[..]);
         let probed = async {
             self.store.get(&key).await?;
-            self.store.swap(&name, None, Some((probe, PROBE_AFTER))).await?;
-            self.store.swap(&name, Some(probe), None).await
+            self.store.compare_and_set(&name, None, Some((probe, PROBE_AFTER))).await?;
+            self.store.compare_and_set(&name, Some(probe), None).await
         };
         if self.note("use", &key, probed.await).is_ok() && lock(&self.fault).take_if(|fault| is_due(&fault)).is_some() {
             tracing::info!("the session store can be read and written again");
@@ -75,8 +75,13 @@ impl Store for MonitoredStore {
         self.note("read", key, self.store.get(key).await)
     }
 
-    async fn swap(&self, key: &str, expected: Option<&[u8]>, new: Option<Expiring<'_>>) -> Result<bool, StoreError> {
-        self.note("write to", key, self.store.swap(key, expected, new).await)
+    async fn compare_and_set(
+        &self,
+        key: &str,
+        expected: Option<&[u8]>,
+        new: Option<Expiring<'_>>,
+    ) -> Result<bool, StoreError> {
+        self.note("write to", key, self.store.compare_and_set(key, expected, new).await)
     }
 
     async fn delete(&self, key: &str) -> Result<(), StoreError> {

@@ -119,7 +119,12 @@ impl Store for Sqlite {
         self.run(move |connection| live(connection, &key)).await
     }
 
-    async fn swap(&self, key: &str, expected: Option<&[u8]>, new: Option<Expiring<'_>>) -> Result<bool, StoreError> {
+    async fn compare_and_set(
+        &self,
+        key: &str,
+        expected: Option<&[u8]>,
+        new: Option<Expiring<'_>>,
+    ) -> Result<bool, StoreError> {
         let (key, expected) = (key.to_owned(), expected.map(Vec::from));
         let new = new.map(|(value, lifetime)| (value.to_vec(), lifetime));
         self.run(move |connection| {

@@ -36,7 +36,7 @@ async fn age(world: &mut World, browser: &Browser, days: u64) -> Browser {
         }
     }
     let aged = (&sessions.sealer.seal(&name, &record)[..], Duration::from_hours(1));
-    assert!(sessions.store.swap(&name, Some(&sealed), Some(aged)).await.unwrap());
+    assert!(sessions.store.compare_and_set(&name, Some(&sealed), Some(aged)).await.unwrap());
     world.proxy = world.proxy.launch.start().await;
     world.sim.register_redirect(format!("{}/_auth/callback", world.proxy.public_url));
     browser.at(world.proxy.url())

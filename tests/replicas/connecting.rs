@@ -186,7 +186,7 @@ async fn a_cluster_of_one_shard_is_a_store_with_the_least_privilege_and_the_same
 async fn a_cluster_of_one_shard_is_reached_through_any_node_and_across_a_failover() {
     let Cluster(nodes) = Cluster::start(&["0 16383", ""], "").await;
     let stores = [0, 1].map(|number| open(at(&nodes[number].url()), None));
-    assert!(stores[1].swap("a", None, Some((b"1", MAX_WAIT))).await.unwrap());
+    assert!(stores[1].compare_and_set("a", None, Some((b"1", MAX_WAIT))).await.unwrap());
     assert!(stores[0].get("a").await.unwrap().is_some());
 
     eventually("the failover", async || {

@@ -33,7 +33,7 @@ pub fn avoid_creating(config: &mut Config) -> Option<Finding> {
 pub async fn check(store: &dyn Store) -> Finding {
     let key = format!("check:{}", random_text());
     let tried = async {
-        store.swap(&key, None, Some((b"1", TIMEOUT))).await?;
+        store.compare_and_set(&key, None, Some((b"1", TIMEOUT))).await?;
         // As a sign-out does, which needs other rights than a write.
         store.delete(&key).await?;
         store.recently_deleted().await

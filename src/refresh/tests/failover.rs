@@ -20,8 +20,13 @@ impl Store for FailingOver {
         self.memory.get(key).await
     }
 
-    async fn swap(&self, key: &str, expected: Option<&[u8]>, new: Option<Expiring<'_>>) -> Result<bool, StoreError> {
-        self.memory.swap(key, expected, new).await
+    async fn compare_and_set(
+        &self,
+        key: &str,
+        expected: Option<&[u8]>,
+        new: Option<Expiring<'_>>,
+    ) -> Result<bool, StoreError> {
+        self.memory.compare_and_set(key, expected, new).await
     }
 
     async fn delete(&self, key: &str) -> Result<(), StoreError> {

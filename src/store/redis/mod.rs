@@ -46,7 +46,7 @@ const SENTINEL_TIMEOUT: Duration = Duration::from_millis(1250);
 const SENTINEL_BACKOFF: Duration = Duration::from_secs(5);
 
 /// No value is empty, so an empty argument means none.
-const SWAP: &str = "
+const COMPARE_AND_SET: &str = "
     if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end
     if ARGV[2] == '' then redis.call('DEL', KEYS[1]) else redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3]) end
     return 1";
@@ -274,7 +274,7 @@ impl Redis {
     }
 
     /// Redis closes connections at a restart or a failover, and we learn of it only by using one. So
-    /// that is worth a second try, in which a swap that had worked merely looks as if it had lost.
+    /// that is worth a second try, in which a write that had worked merely looks as if it had lost.
     /// In a cluster, a replaced master says instead that the key has moved.
     async fn run_with_retry<T: FromRedisValue>(&self, command: &Cmd) -> Result<RedisResult<T>, StoreError> {
         match self.run_once(command).await? {
@@ -322,11 +322,16 @@ impl Store for Redis {
         self.run(cmd("GET").arg(namespaced(key))).await
     }
 
-    async fn swap(&self, key: &str, expected: Option<&[u8]>, new: Option<Expiring<'_>>) -> Result<bool, StoreError> {
+    async fn compare_and_set(
+        &self,
+        key: &str,
+        expected: Option<&[u8]>,
+        new: Option<Expiring<'_>>,
+    ) -> Result<bool, StoreError> {
         let (value, lifetime) = new.unwrap_or_default();
         self.run(
             cmd("EVAL")
-                .arg(SWAP)
+                .arg(COMPARE_AND_SET)
                 .arg(1)
                 .arg(namespaced(key))
                 .arg(expected.unwrap_or_default())
