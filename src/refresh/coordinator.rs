@@ -9,10 +9,10 @@ use futures_util::future::BoxFuture;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
+    exchange::Exchanger,
     health::Health,
     lease::{LEASE, Lease},
     source::{MintError, Source},
-    swap::Swapper,
     token_key::{CurrentToken, TokenKey},
 };
 use crate::{
@@ -39,15 +39,15 @@ type Outcome = Result<CurrentToken, Problem>;
 #[derive(Clone, Copy, PartialEq)]
 enum Need {
     NewToken,
-    /// The flight has no outcome if the swap does not happen.
-    SwapOnly,
+    /// The flight has no outcome if the exchange does not happen.
+    ExchangeOnly,
 }
 
 pub struct Coordinator {
     pub(super) sessions: Arc<Sessions>,
     metrics: Arc<Metrics>,
     flights: Flights<FlightKey, Option<Outcome>>,
-    pub swapper: Swapper,
+    pub exchanger: Exchanger,
     pub(super) health: Health,
     /// The longest wait for another replica's flight.
     max_wait: Duration,
@@ -70,12 +70,12 @@ fn portal_unavailable(cause: impl Into<String>) -> Problem {
 impl Coordinator {
     pub fn new(sessions: Arc<Sessions>, metrics: Arc<Metrics>, token_timeout: Duration) -> Arc<Self> {
         let flights = Flights::new(sessions.tasks.clone());
-        let swapper = Swapper::new(sessions.clone(), metrics.clone());
+        let exchanger = Exchanger::new(sessions.clone(), metrics.clone());
         Arc::new(Self {
             sessions,
             metrics,
             flights,
-            swapper,
+            exchanger,
             health: Health::default(),
             max_wait: 2 * token_timeout + LEASE,
             portal_calls: Mutex::default(),
@@ -110,13 +110,13 @@ impl Coordinator {
     pub fn replace(self: &Arc<Self>, token_key: &TokenKey, stale: u64) -> BoxFuture<'static, Outcome> {
         let (this, token_key) = (self.clone(), token_key.clone());
         Box::pin(async move {
-            // A swap waits long for its reply, and no request should.
-            let may_swap = token_key.server.is_none() && this.swapper.is_due(&token_key.entry, clock::now());
-            let max_wait = if may_swap { this.max_wait } else { Duration::MAX };
+            // An exchange waits long for its reply, and no request should.
+            let may_exchange = token_key.server.is_none() && this.exchanger.is_due(&token_key.entry, clock::now());
+            let max_wait = if may_exchange { this.max_wait } else { Duration::MAX };
             loop {
                 match timeout(max_wait, this.flight(&token_key, stale, Need::NewToken).outcome()).await {
                     Ok(Some(Some(outcome))) => return outcome,
-                    // That flight was only for a swap.
+                    // That flight was only for an exchange.
                     Ok(Some(None)) => {}
                     Ok(None) => return Err(portal_unavailable("The refresh stopped unexpectedly.")),
                     Err(_) => return Err(portal_unavailable("An earlier call for a token has not ended.")),
@@ -125,11 +125,11 @@ impl Coordinator {
         })
     }
 
-    /// Swaps the session's refresh token in the background, if that is due.
+    /// Exchanges the session's refresh token in the background, if that is due.
     pub fn keep_alive(self: &Arc<Self>, entry: &Arc<Entry>, source: &Arc<dyn Source>, now: Millis) {
-        if self.swapper.is_due(entry, now) {
+        if self.exchanger.is_due(entry, now) {
             let token_key = TokenKey { entry: entry.clone(), source: source.clone(), server: None };
-            self.flight(&token_key, entry.record().generation(ISSUER), Need::SwapOnly);
+            self.flight(&token_key, entry.record().generation(ISSUER), Need::ExchangeOnly);
         }
     }
 
@@ -175,11 +175,11 @@ impl Coordinator {
     async fn obtain_and_store(self: &Arc<Self>, token_key: &TokenKey, stale: u64, need: Need) -> Option<Outcome> {
         let asked_at = clock::now();
         if token_key.server.is_none()
-            && let Some(grant) = self.swapper.swap_if_due(token_key).await
+            && let Some(grant) = self.exchanger.exchange_if_due(token_key).await
         {
             return Some(self.store(token_key, stale, grant, asked_at).await);
         }
-        if need == Need::SwapOnly { None } else { Some(self.mint_and_store(token_key, stale).await) }
+        if need == Need::ExchangeOnly { None } else { Some(self.mint_and_store(token_key, stale).await) }
     }
 
     async fn mint_and_store(self: &Arc<Self>, token_key: &TokenKey, stale: u64) -> Outcome {
@@ -189,7 +189,7 @@ impl Coordinator {
         }
         let grant = loop {
             let minted = match &token_key.server {
-                Some(server) => Some(self.exchange(token_key, server).await?),
+                Some(server) => Some(self.server_token(token_key, server).await?),
                 None => self.mint(token_key).await?,
             };
             match (minted, token_key.newer_than(stale, false)) {
@@ -214,7 +214,7 @@ impl Coordinator {
                 sign_in.refresh_token = Some(rotated.clone());
                 let end = (asked_at + grant.refresh_lifetime.unwrap_or(0)).min(self.sessions.latest_end_of(sign_in));
                 if sign_in.would_gain_from(end) {
-                    (sign_in.expires_at, sign_in.swapped_at) = (end, Some(asked_at));
+                    (sign_in.expires_at, sign_in.exchanged_at) = (end, Some(asked_at));
                 }
             }
         });
@@ -302,10 +302,10 @@ impl Coordinator {
     }
 
     /// If the portal's token has died too, this heals both.
-    async fn exchange(self: &Arc<Self>, token_key: &TokenKey, server: &str) -> Result<Grant, Problem> {
+    async fn server_token(self: &Arc<Self>, token_key: &TokenKey, server: &str) -> Result<Grant, Problem> {
         let parent = TokenKey { server: None, ..token_key.clone() };
-        let (exchanged, current) = self.exchange_with_retries(&parent, server).await?;
-        match exchanged {
+        let (answer, current) = self.server_token_with_retries(&parent, server).await?;
+        match answer {
             Ok(grant) => {
                 self.metrics.count_refresh("federated", "ok");
                 Ok(grant)
@@ -329,6 +329,6 @@ impl Coordinator {
 
     pub fn evict_old_failures(&self) {
         self.health.sweep();
-        self.swapper.sweep();
+        self.exchanger.sweep();
     }
 }

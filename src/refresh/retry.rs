@@ -12,7 +12,7 @@
 //!    the time of its issue, and until the store has settled, the last try passes over every token
 //!    from before the failover.
 //!
-//! The exchange for a federated server's token tries the portal's token by the same steps.
+//! The call for a federated server's token tries the portal's token by the same steps.
 
 use std::sync::Arc;
 
@@ -82,17 +82,17 @@ impl Coordinator {
     }
 
     /// Returns the portal's last answer, and the token that it was shown.
-    pub(super) async fn exchange_with_retries(
+    pub(super) async fn server_token_with_retries(
         self: &Arc<Self>,
         parent: &TokenKey,
         server: &str,
     ) -> Result<(Result<Grant, CallError>, CurrentToken), Problem> {
         let (mut current, mut rejections) = (self.current(parent, clock::now()).await?, 0);
         loop {
-            let exchanged = parent.source.exchange(&current.token, server).await;
+            let answer = parent.source.server_token(&current.token, server).await;
             rejections += 1;
-            if rejections > 2 || current.is_fresh || !exchanged.as_ref().is_err_and(CallError::rejects_token) {
-                return Ok((exchanged, current));
+            if rejections > 2 || current.is_fresh || !answer.as_ref().is_err_and(CallError::rejects_token) {
+                return Ok((answer, current));
             }
             current = self.worth_trying(parent, self.replace(parent, current.generation).await?, rejections).await?;
         }

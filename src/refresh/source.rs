@@ -59,12 +59,12 @@ pub trait Source: Send + Sync {
     async fn mint(&self, record: &Record, failed_login: Option<&Refusal>) -> Result<Grant, MintError>;
 
     /// Trades a person's refresh token for one with a new life.
-    async fn swap_refresh_token(&self, _: &Token) -> Result<Grant, CallError> {
+    async fn exchange_refresh_token(&self, _: &Token) -> Result<Grant, CallError> {
         Err(CallError::Unavailable("Only a person has a refresh token.".into()))
     }
 
     /// Trades one of this source's tokens for a federated server's.
-    async fn exchange(&self, token: &Token, server_url: &str) -> Result<Grant, CallError>;
+    async fn server_token(&self, token: &Token, server_url: &str) -> Result<Grant, CallError>;
 }
 
 /// Whether the portal says that a refresh token is dead. Any other refusal, such as of a wrong client
@@ -97,11 +97,11 @@ impl Source for UserSource {
         })
     }
 
-    async fn swap_refresh_token(&self, refresh_token: &Token) -> Result<Grant, CallError> {
+    async fn exchange_refresh_token(&self, refresh_token: &Token) -> Result<Grant, CallError> {
         self.oauth.exchange_refresh_token(refresh_token).await
     }
 
-    async fn exchange(&self, token: &Token, server_url: &str) -> Result<Grant, CallError> {
+    async fn server_token(&self, token: &Token, server_url: &str) -> Result<Grant, CallError> {
         self.client.server_token(self.oauth.portal(), token, server_url, None).await
     }
 }
@@ -225,7 +225,7 @@ impl Source for SharedSource {
         })
     }
 
-    async fn exchange(&self, token: &Token, server_url: &str) -> Result<Grant, CallError> {
+    async fn server_token(&self, token: &Token, server_url: &str) -> Result<Grant, CallError> {
         let portal =
             self.portal.as_ref().ok_or_else(|| CallError::Unavailable("The token is not from a portal.".into()))?;
         self.client.server_token(portal, token, server_url, self.referer.as_deref()).await

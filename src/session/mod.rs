@@ -114,7 +114,7 @@ impl Sessions {
         sign_in.created_at + self.lifetime(sign_in.key_name.is_some()).max_age
     }
 
-    /// When the session ends, unless its refresh token is swapped for a new one.
+    /// When the session ends, unless its refresh token is exchanged for a new one.
     pub fn end_of(&self, sign_in: &SignIn) -> Millis {
         sign_in.expires_at.min(self.latest_end_of(sign_in))
     }

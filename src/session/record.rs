@@ -37,9 +37,9 @@ pub struct SignIn {
     pub created_at: Millis,
     /// When the refresh token ends, or `max_age` if that comes first.
     pub expires_at: Millis,
-    /// When the refresh token was last swapped. Version 0.1 drops this, which only brings the next swap forward.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub swapped_at: Option<Millis>,
+    /// When the refresh token was last exchanged. Version 0.1 drops this, which only brings the next exchange forward.
+    #[serde(rename = "swapped_at", default, skip_serializing_if = "Option::is_none")]
+    pub exchanged_at: Option<Millis>,
     /// Set for a personal key.
     pub key_name: Option<Arc<str>>,
 }
@@ -68,7 +68,7 @@ pub struct Refusal {
 impl SignIn {
     /// The whole life of the current refresh token.
     pub fn refresh_lifetime(&self) -> Millis {
-        self.expires_at.saturating_sub(self.swapped_at.unwrap_or(self.created_at))
+        self.expires_at.saturating_sub(self.exchanged_at.unwrap_or(self.created_at))
     }
 
     /// Whether that end is later than the current one by more than rounding explains.
@@ -126,7 +126,7 @@ impl Record {
         if let (Some(ours), Some(theirs)) = (&mut self.sign_in, &other.sign_in) {
             if other_refreshed_later {
                 ours.refresh_token.clone_from(&theirs.refresh_token);
-                (ours.expires_at, ours.swapped_at) = (theirs.expires_at, theirs.swapped_at);
+                (ours.expires_at, ours.exchanged_at) = (theirs.expires_at, theirs.exchanged_at);
             }
             if theirs.confirmed_at > ours.confirmed_at {
                 (ours.person, ours.confirmed_at) = (theirs.person.clone(), theirs.confirmed_at);

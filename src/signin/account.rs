@@ -120,10 +120,10 @@ impl Authenticator {
 
     /// What keeps a key alive, and for how long.
     fn upkeep(&self, sign_in: &SignIn) -> String {
-        let swapper = &self.coordinator.swapper;
+        let exchanger = &self.coordinator.exchanger;
         let (idle_timeout, end) = (self.sessions.lifetime(true).idle_timeout, minute(self.sessions.end_of(sign_in)));
         let latest_end = minute(self.sessions.latest_end_of(sign_in));
-        match swapper.due_at(sign_in).filter(|_| swapper.portal_has_grant()) {
+        match exchanger.due_at(sign_in).filter(|_| exchanger.portal_has_grant()) {
             None => format!("Used at least every {}, it lasts until {end}.", span(idle_timeout)),
             Some(due_at) => format!(
                 "Used at least every {}, it lasts until {latest_end}. Its ArcGIS sign-in is next renewed by a use between {} and {end}.",

@@ -167,7 +167,7 @@ impl Authenticator {
             refresh_token: grant.refresh_token,
             created_at: now,
             expires_at: now + lifetime,
-            swapped_at: None,
+            exchanged_at: None,
             key_name,
         };
         let tokens = vec![Issued::first(ISSUER, grant.token, now, grant.lifetime)];

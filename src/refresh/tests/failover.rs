@@ -92,15 +92,15 @@ async fn p3_the_last_send_takes_a_token_that_another_replica_got_after_the_failo
     assert_eq!((using.token().expose(), lock(&portal.0).breaches.len()), ("1", 0));
 }
 
-/// A portal at each of whose refused exchanges one more replica stores what it had.
-struct Exchanging {
+/// A portal at each of whose refused calls for a server token one more replica stores what it had.
+struct Federating {
     portal: Arc<FakePortal>,
     key: Key,
     latecomers: Mutex<Vec<(Replica, usize)>>,
 }
 
 #[async_trait]
-impl Source for Exchanging {
+impl Source for Federating {
     fn kind(&self) -> &'static str {
         self.portal.kind()
     }
@@ -113,7 +113,7 @@ impl Source for Exchanging {
         self.portal.mint(record, failed_login).await
     }
 
-    async fn exchange(&self, presented: &Token, _: &str) -> Result<Grant, CallError> {
+    async fn server_token(&self, presented: &Token, _: &str) -> Result<Grant, CallError> {
         if *presented == token(1) {
             return Ok(Grant { token: token(200), lifetime: 30 * MINUTE, refresh_token: None, refresh_lifetime: None });
         }
@@ -126,9 +126,9 @@ impl Source for Exchanging {
 }
 
 #[tokio::test]
-async fn p2_the_last_exchange_is_not_spent_on_a_token_from_before_the_failover() {
+async fn p2_the_last_call_for_a_server_token_is_not_spent_on_a_token_from_before_the_failover() {
     let ([(sessions, coordinator), second, third], key, portal) = just_failed_over().await;
-    let source = Arc::new(Exchanging { portal, key, latecomers: Mutex::new(vec![(third, 101), (second, 100)]) });
+    let source = Arc::new(Federating { portal, key, latecomers: Mutex::new(vec![(third, 101), (second, 100)]) });
     let entry = sessions.find(key, clock::now()).await.unwrap().unwrap();
     let token_key = TokenKey { entry, source, server: Some("https://gis.example.com/server".into()) };
     let current = coordinator.current(&token_key, clock::now()).await.ok().unwrap();

@@ -83,7 +83,7 @@ impl Source for FakePortal {
         })
     }
 
-    async fn exchange(&self, _: &Token, _: &str) -> Result<Grant, CallError> {
+    async fn server_token(&self, _: &Token, _: &str) -> Result<Grant, CallError> {
         Err(CallError::Unavailable("no server is federated".into()))
     }
 }
@@ -106,7 +106,7 @@ async fn replicas(store: Arc<dyn Store>) -> ([Replica; 3], Key) {
         refresh_token: Some(token(0)),
         created_at: then,
         expires_at: then + 60 * MINUTE,
-        swapped_at: None,
+        exchanged_at: None,
         key_name: None,
     };
     let tokens = vec![Issued::first(ISSUER, token(0), then, 30 * MINUTE)];

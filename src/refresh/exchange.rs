@@ -1,7 +1,7 @@
-//! Keeps a session that is in use alive, by swapping its refresh token in the last third of that token's life.
+//! Keeps a session that is in use alive, by exchanging its refresh token in the last third of that token's life.
 //!
-//! The old token dies with the swap. So a swap runs in the flight of a refresh, waits long for its reply,
-//! and begins only while the store can take the new token. A swap that fails ends nothing: the access
+//! The old token dies with the exchange. So an exchange runs in the flight of a refresh, waits long for its reply,
+//! and begins only while the store can take the new token. An exchange that fails ends nothing: the access
 //! token goes on, and the next refresh shows whether the refresh token still lives.
 
 use std::sync::{
@@ -24,7 +24,7 @@ const PAUSE_WITHOUT_GRANT: Millis = 24 * 60 * MINUTE;
 /// After a failure, so many further tries fit into the time that is left.
 const TRIES: Millis = 10;
 
-pub struct Swapper {
+pub struct Exchanger {
     sessions: Arc<Sessions>,
     metrics: Arc<Metrics>,
     /// Both by the monotonic clock.
@@ -32,7 +32,7 @@ pub struct Swapper {
     paused_until: DashMap<Key, Millis>,
 }
 
-impl Swapper {
+impl Exchanger {
     pub fn new(sessions: Arc<Sessions>, metrics: Arc<Metrics>) -> Self {
         Self { sessions, metrics, all_paused_until: 0.into(), paused_until: DashMap::new() }
     }
@@ -57,14 +57,14 @@ impl Swapper {
             && availability.fault().is_none()
     }
 
-    /// None if no swap is due, or if it fails.
-    pub async fn swap_if_due(&self, TokenKey { entry, source, .. }: &TokenKey) -> Option<Grant> {
+    /// None if no exchange is due, or if it fails.
+    pub async fn exchange_if_due(&self, TokenKey { entry, source, .. }: &TokenKey) -> Option<Grant> {
         let now = clock::now();
         let sign_in = entry.record().sign_in.clone().filter(|_| self.is_due(entry, now))?;
-        let swapped = source.swap_refresh_token(sign_in.refresh_token.as_ref()?).await;
+        let answer = source.exchange_refresh_token(sign_in.refresh_token.as_ref()?).await;
         let (user, left) = (&*sign_in.person.username, sign_in.expires_at.saturating_sub(now));
         let pause = |span| self.paused_until.insert(entry.key, clock::monotonic() + span);
-        match swapped {
+        match answer {
             Ok(mut grant) => {
                 self.metrics.count_refresh("swap", "ok");
                 let lifetime = *grant.refresh_lifetime.get_or_insert(sign_in.refresh_lifetime());
