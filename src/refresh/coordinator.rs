@@ -151,7 +151,7 @@ impl Coordinator {
         let (began, began_at, mut waited) = (Instant::now(), clock::now(), false);
         loop {
             let is_ours = lease.acquire().await;
-            // After the lease, because its last holder stored a token just before letting go.
+            // The sync follows the lease, because the lease's last holder stored a token just before letting go.
             self.sessions.sync_if_possible(&token_key.entry).await;
             let outcome = match settled(waited && stale > 0 && token_key.was_issued_since(began_at)) {
                 outcome @ Some(_) => outcome,
@@ -214,7 +214,8 @@ impl Coordinator {
                 sign_in.refresh_token = Some(rotated.clone());
                 let end = (asked_at + grant.refresh_lifetime.unwrap_or(0)).min(self.sessions.latest_end_of(sign_in));
                 if sign_in.would_gain_from(end) {
-                    (sign_in.expires_at, sign_in.exchanged_at) = (end, Some(asked_at));
+                    sign_in.expires_at = end;
+                    sign_in.exchanged_at = Some(asked_at);
                 }
             }
         });

@@ -64,13 +64,15 @@ impl Health {
 
     pub fn portal_failed(&self, key: Key, cause: &str) {
         self.note(key, |history, now| {
-            (history.failures, history.failure) = (history.failures + 1, Some((now, cause.into())))
+            history.failures += 1;
+            history.failure = Some((now, cause.into()));
         });
     }
 
     pub fn portal_answered(&self, key: Key) {
         if let Some(mut history) = self.by_credential.get_mut(&key) {
-            (history.failures, history.failure) = (0, None);
+            history.failures = 0;
+            history.failure = None;
         }
     }
 

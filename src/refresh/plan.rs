@@ -76,7 +76,7 @@ struct CachedPlan {
 
 impl Planner {
     pub fn new(route: Arc<Route>, context: Arc<PlannerContext>) -> Arc<Self> {
-        // Untracked: an open question is no reason to delay an exit.
+        // These tasks are not tracked, because an open question is no reason to delay an exit.
         let fetches = Flights::new(Default::default());
         Arc::new(Self { route, context, own: OnceLock::new(), servers: Mutex::default(), fetches })
     }

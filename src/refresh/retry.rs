@@ -74,7 +74,7 @@ impl Coordinator {
         mut next: CurrentToken,
         rejections: u8,
     ) -> Result<CurrentToken, Problem> {
-        // A generation follows the clock.
+        // A generation is derived from the time of the token's issue, so it can stand for that time.
         while rejections > 1 && !next.is_fresh && self.sessions.availability.may_be_lost_in_failover(next.generation) {
             next = self.replace(token_key, next.generation).await?;
         }

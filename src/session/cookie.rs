@@ -39,7 +39,7 @@ impl Cookies {
     pub fn new(config: &Config) -> Self {
         let https = config.public_url.is_https();
         let name = format!("{}{}", if https { "__Host-" } else { "" }, config.session.cookie_name);
-        // Not Strict: the way back from the portal is a cross-site navigation.
+        // Strict would not work, because the way back from the portal is a cross-site navigation.
         let reach = match (config.session.cross_site, https) {
             (true, _) => "SameSite=None; Secure",
             (false, true) => "SameSite=Lax; Secure",

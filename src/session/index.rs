@@ -63,7 +63,7 @@ impl PersonIndex {
             store,
             lifetime: Duration::from_millis(max_age),
             locks: Default::default(),
-            // Untracked: an unfinished scan is no reason to delay an exit.
+            // These tasks are not tracked, because an unfinished scan is no reason to delay an exit.
             scans: Flights::new(Default::default()),
             next_scan_at: 0.into(),
             listing: Mutex::default(),

@@ -92,7 +92,7 @@ impl Sessions {
             }
         }
         if !ended.is_empty() && self.availability.is_settled() {
-            // Only tidying, which a store that cannot be written may skip.
+            // This only tidies the index, so a store that cannot be written is no reason to fail.
             let _ = self.index.remove(username, &ended).await;
         }
         live.retain(|(_, sign_in, _)| sign_in.person.username.eq_ignore_ascii_case(username));

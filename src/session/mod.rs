@@ -98,7 +98,7 @@ impl Sessions {
     }
 
     pub fn open(config: &Config) -> anyhow::Result<Arc<Self>> {
-        // The store first: one of a newer format is refused before anything is written beside it.
+        // The store is opened first, so that one of a newer format is refused before a key is written beside it.
         let store = store::open(config)?;
         let browsers = Lifetime::new(config.session.idle_timeout, config.session.max_age);
         let keys = Lifetime::new(config.personal_keys.idle_timeout, config.personal_keys.max_age);
@@ -181,7 +181,7 @@ impl Sessions {
                     return self.confirm_absence(key).await.map(|()| None);
                 };
                 let Some(record) = self.unseal(key, &sealed)? else { return Ok(None) };
-                // One under an old key, or long unused, is due at once to be written anew.
+                // A record that is sealed with an old key, or was long unused, is due at once to be written anew.
                 let is_current = self.sealer.used_first_key(&sealed) && now < record.last_used + self.sync_every();
                 let synced_at = if is_current { now } else { 0 };
                 self.cache.entry(key).or_insert_with(|| Entry::new(key, record, synced_at)).clone()

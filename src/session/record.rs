@@ -85,7 +85,7 @@ impl Issued {
 
 impl Record {
     pub fn token(&self, audience: &str) -> Option<&Issued> {
-        // Not `==`: with AVX-512, glibc's memcmp stalls on an empty text, which points nowhere.
+        // `==` would call glibc's memcmp, which with AVX-512 stalls on the dangling pointer of an empty text.
         self.tokens.iter().find(|issued| issued.audience.bytes().eq(audience.bytes()))
     }
 
@@ -126,10 +126,12 @@ impl Record {
         if let (Some(ours), Some(theirs)) = (&mut self.sign_in, &other.sign_in) {
             if other_refreshed_later {
                 ours.refresh_token.clone_from(&theirs.refresh_token);
-                (ours.expires_at, ours.exchanged_at) = (theirs.expires_at, theirs.exchanged_at);
+                ours.expires_at = theirs.expires_at;
+                ours.exchanged_at = theirs.exchanged_at;
             }
             if theirs.confirmed_at > ours.confirmed_at {
-                (ours.person, ours.confirmed_at) = (theirs.person.clone(), theirs.confirmed_at);
+                ours.person = theirs.person.clone();
+                ours.confirmed_at = theirs.confirmed_at;
             }
         }
         for issued in &other.tokens {

@@ -54,7 +54,8 @@ impl Sessions {
             let stored = match (stored, entry.key.owner) {
                 (Some(stored), _) => stored,
                 (None, Owner::SharedCredential) => Record::default(),
-                // A new key reaches the replicas one by one. A retired one never comes back.
+                // A new sealing key reaches the replicas one by one, so an unreadable record gets some time.
+                // After that, its key is taken to be retired.
                 (None, Owner::Person) if sealed.is_some() => {
                     if began < *unreadable_since.get_or_insert(began) + self.sync_every() {
                         return Err(StoreError::Unavailable("a record is under an unknown key".into()));

@@ -51,10 +51,10 @@ impl Authenticator {
         match &admitted {
             Ok(person) => {
                 entry.update(|record| {
-                    record
-                        .sign_in
-                        .iter_mut()
-                        .for_each(|sign_in| (sign_in.person, sign_in.confirmed_at) = (person.clone(), clock::now()))
+                    if let Some(sign_in) = &mut record.sign_in {
+                        sign_in.person = person.clone();
+                        sign_in.confirmed_at = clock::now();
+                    }
                 });
                 self.sessions.sync_if_possible(&entry).await;
             }

@@ -101,7 +101,8 @@ impl Authenticator {
     ) -> Result<Arc<Entry>, Problem> {
         let entry = self.sessions.find(key, now).await?.ok_or_else(Problem::signed_out)?;
         if let Some(sign_in) = &entry.record().sign_in {
-            (log.user, log.key) = (Some(sign_in.person.username.clone()), sign_in.key_name.clone());
+            log.user = Some(sign_in.person.username.clone());
+            log.key = sign_in.key_name.clone();
         }
         self.still_admitted(&entry, now).await?;
         Ok(entry)

@@ -66,7 +66,8 @@ async fn play(events: Vec<Event>) {
             }
             Event::FakePortal { latency, fails } => {
                 let state = &mut *lock(&portal.0);
-                (state.latency, state.fails) = (latency, fails);
+                state.latency = latency;
+                state.fails = fails;
                 excuses.extend(fails.then_some(Kind::PortalUnavailable));
             }
             Event::SignOut { replica } => {

@@ -74,7 +74,8 @@ impl Source for FakePortal {
         if fails {
             return Err(MintError::Unavailable("down".into()));
         }
-        (state.newest, state.has_expired) = (state.newest + 1, false);
+        state.newest += 1;
+        state.has_expired = false;
         Ok(Grant {
             token: token(state.newest),
             lifetime: 30 * MINUTE,

@@ -188,7 +188,8 @@ impl Redis {
         if link.is_err() {
             // This Sentinel may be cut off from the others, and have missed a failover.
             let sentinels = &mut *self.sentinel.lock().await;
-            (sentinels.connection, sentinels.turn) = (None, sentinels.turn + 1);
+            sentinels.connection = None;
+            sentinels.turn += 1;
         }
         link
     }
@@ -203,7 +204,7 @@ impl Redis {
         {
             login = login.set_password(password.expose_secret());
         }
-        // A replica's "absent" could not be believed.
+        // Only a master will do, because a Redis replica may lack a session that exists.
         let is_replica = || unavailable("this Redis is a replica, not the master");
         let mut may_follow = true;
         let mut connection = loop {
@@ -304,7 +305,7 @@ impl Redis {
             // Other replicas, too, now hold what they could not write.
             Err(error) if refuses_only_writes(error) => drop(self.epoch.fetch_add(1, Relaxed)),
             Err(error) if spans_slots(error) => {}
-            // Whether it timed out, is loading or has become a replica: start afresh.
+            // A new connection is the remedy whether the server timed out, is loading or has become a replica.
             Err(_) => self.discard_link(&link),
             Ok(_) => {}
         }
@@ -345,7 +346,7 @@ impl Store for Redis {
         let (name, kept) = (namespaced(key), DELETIONS_KEPT.as_secs());
         match self.run_with_retry(cmd("EVAL").arg(DELETE).arg(2).arg(DELETIONS).arg(&name).arg(key).arg(kept)).await? {
             Err(error) if spans_slots(&error) => {
-                // Listed first, because a replica may write back a record that is gone and not listed.
+                // The key is listed first, because a replica may write back a record that is gone and not listed.
                 self.run::<()>(cmd("EVAL").arg(DELETE).arg(1).arg(DELETIONS).arg(key).arg(kept)).await?;
                 self.run(cmd("DEL").arg(&name)).await
             }
