@@ -14,6 +14,7 @@ use tracing_subscriber::{
 use super::{
     log_file::LogFile,
     log_queue::{self, Priority},
+    whole_lines::WholeLines,
 };
 
 static LEVELS: OnceLock<reload::Handle<Targets, Registry>> = OnceLock::new();
@@ -41,8 +42,8 @@ fn levels(setting: LevelFilter) -> Targets {
 /// Without a file, the log goes to stderr.
 pub fn start_logging(json: bool, file: Option<&Path>, level: LevelFilter) -> io::Result<()> {
     match file {
-        Some(path) => log_queue::start(LogFile::create(path)?)?,
-        None => log_queue::start(io::stderr())?,
+        Some(path) => log_queue::start(WholeLines::new(LogFile::create(path)?, path))?,
+        None => log_queue::start(WholeLines::new(io::stderr(), Path::new("/dev/stderr")))?,
     }
     let (levels, handle) = reload::Layer::new(levels(level));
     LEVELS.get_or_init(|| handle);

@@ -30,7 +30,7 @@ impl LogFile {
         self.path.with_added_extension(number.to_string())
     }
 
-    fn append(&self, lines: &[u8]) -> io::Result<()> {
+    fn append(&self, lines: &[u8]) -> io::Result<usize> {
         let is_full = |file: fs::Metadata| file.is_file() && file.len() + lines.len() as u64 > MAX_LEN;
         // On Windows a viewer can hold the file. It then grows until the viewer lets go, and the older ones stay.
         if fs::metadata(&self.path).is_ok_and(is_full) && fs::rename(&self.path, self.older(0)).is_ok() {
@@ -38,7 +38,7 @@ impl LogFile {
                 let _ = fs::rename(self.older(number), self.older(number + 1));
             }
         }
-        self.open()?.write_all(lines)
+        self.open()?.write(lines)
     }
 }
 
@@ -49,7 +49,7 @@ impl Write for LogFile {
             let _ = writeln!(io::stderr(), "log.file: cannot write to {}: {error}", self.path.display());
         }
         self.has_failed = written.is_err();
-        written.map(|()| lines.len())
+        written
     }
 
     fn flush(&mut self) -> io::Result<()> {

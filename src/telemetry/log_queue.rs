@@ -8,6 +8,7 @@ use std::{
 
 use prometheus_client::metrics::counter::Counter;
 
+use super::whole_lines::WholeLines;
 use crate::system::lock;
 
 const WRITE_EVERY: Duration = Duration::from_millis(50);
@@ -54,12 +55,12 @@ pub fn push(priority: Priority, write_line: impl FnOnce(&mut Vec<u8>)) {
     }
 }
 
-pub fn start(mut output: impl Write + Send + 'static) -> io::Result<()> {
+pub fn start(mut output: WholeLines<impl Write + Send + 'static>) -> io::Result<()> {
     let write_for_ever = move || {
         let mut reported = 0;
         loop {
             let lines = next_batch();
-            if output.write_all(&lines).is_err() {
+            if output.write_lines(&lines).is_err() {
                 DROPPED.inc_by(memchr::memchr_iter(b'\n', &lines).count() as u64);
             } else if let dropped @ 1.. = DROPPED.get() - reported {
                 reported += dropped;

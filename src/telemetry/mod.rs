@@ -8,6 +8,7 @@ mod metrics;
 mod recorder;
 mod request_line;
 mod request_log;
+mod whole_lines;
 
 pub use self::{
     events::{log_to_stderr, set_log_level, start_logging},

@@ -142,3 +142,46 @@ async fn errors_inside_replies_are_logged_and_counted_under_few_labels() {
     let expected = [("gis", "400", 1), ("gis", "500", 2), ("gis", "other", 2), ("open", "498", 1), ("open", "499", 1)];
     assert_eq!(counted, expected.map(|(route, code, count)| format!(r#"{{route="{route}",code="{code}"}} {count}"#)));
 }
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn p9_a_line_that_a_full_disk_tore_is_ended_before_the_next_one_and_after_a_restart() {
+    for (prelude, file) in [("trap '' XFSZ", "log.file = 'log'"), ("trap '' XFSZ; exec 2>>log", "")] {
+        let (sim, port) = (start_sim().await, free_port());
+        let launch = Launch { prelude: Some(prelude.into()), ..Launch::default() };
+        let changes = format!("listen = '127.0.0.1:{port}'\nsession.store = 'memory'\nlog.format = 'json'\n{file}");
+        launch.write("arcgate.toml", settings(&sim, &changes));
+        let log = || std::fs::read_to_string(launch.path("log")).unwrap_or_default();
+        let ask = async |path: &str| {
+            let url = format!("http://127.0.0.1:{port}");
+            eventually("a reply", async || Browser::new(url.clone(), url.clone()).get(path).try_send().await.is_ok())
+                .await;
+        };
+        let logs = async |path: &str| {
+            ask(path).await;
+            eventually("the line", async || log().contains(path) && log().ends_with('\n')).await;
+        };
+        let tear = async |proxy: &Proxy| {
+            let full = log().len() + 10;
+            proxy.limit_file_size(&full.to_string());
+            ask("/torn").await;
+            eventually("a full disk", async || log().len() == full).await;
+        };
+
+        let mut proxy = launch.spawn();
+        logs("/first").await;
+        tear(&proxy).await;
+        proxy.limit_file_size("unlimited");
+        logs("/second").await;
+        logs("/third").await;
+        tear(&proxy).await;
+        for path in ["/after-a-torn-line", "/after-a-whole-line"] {
+            proxy.kill().await;
+            proxy = launch.spawn();
+            logs(path).await;
+        }
+        let log = log();
+        let torn = log.lines().filter(|line| serde_json::from_str::<serde_json::Value>(line).is_err());
+        assert!(matches!(torn.map(str::len).collect::<Vec<_>>()[..], [10, 10] | [10]), "{log}");
+    }
+}
