@@ -55,6 +55,8 @@ async fn a_pfx_serves_with_its_chain_whatever_its_cipher_and_its_name() {
         ("triple-des.pfx", "SITE.P12", "password = 'pässword 1'"),
         ("rc2.pfx", "site.pem", "password = 'pässword 1'"),
         ("no-password.pfx", "site.pfx", "password = ''"),
+        ("ber.pfx", "site.pfx", "password_file = 'password.txt'"),
+        ("ber-no-password.pfx", "site.pfx", "password = ''"),
     ];
     for (file, name, password) in cases {
         let launch = Launch::default();
@@ -75,6 +77,10 @@ async fn a_pfx_that_cannot_be_opened_is_refused_with_the_cause() {
         (fixture("rc2.pfx"), "", "tls.password: is missing"),
         (fixture("no-key.pfx"), PFX_PASSWORD, "holds no private key; export it again"),
         (whole[..1000].into(), PFX_PASSWORD, "tls.cert_file: site.pfx is damaged"),
+        (fixture("ber.pfx"), "HUSH", "tls.password: is the wrong password"),
+        (fixture("ber.pfx"), "", "tls.password: is missing"),
+        (fixture("ber.pfx")[..1000].into(), PFX_PASSWORD, "tls.cert_file: site.pfx is damaged"),
+        ([&[0x30, 0x80, 2, 1, 3], &[0x30, 0x80].repeat(200_000)[..]].concat(), "", "site.pfx is damaged"),
         (fixture("root.pem"), "", "tls.key_file: is missing"),
     ];
     for (content, password, complaint) in cases {

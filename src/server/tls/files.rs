@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, anyhow, bail};
-use p12_keystore::{Pkcs12Archive, error::Error as Pkcs12Error};
+use p12_keystore::error::Error as Pkcs12Error;
 use rustls::{
     crypto::aws_lc_rs::sign::any_supported_type,
     pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer, pem::PemObject},
@@ -11,6 +11,7 @@ use rustls::{
 };
 use secrecy::ExposeSecret;
 
+use super::pkcs12;
 use crate::{
     config::{Secret, Tls, read_text},
     crypto::hash_text,
@@ -76,8 +77,7 @@ fn from_pkcs12(path: &Path, content: &[u8], password: Option<&Secret>) -> anyhow
     let (path, password) = (path.display(), password.map(Secret::current));
     let text = password.as_ref().map_or("", |text| text.expose_secret());
     // Windows's `echo secret > file` adds a space.
-    let opened =
-        Pkcs12Archive::from_pkcs12(content, text).or_else(|_| Pkcs12Archive::from_pkcs12(content, text.trim()));
+    let opened = pkcs12::open(content, text).or_else(|_| pkcs12::open(content, text.trim()));
     let archive = opened.map_err(|error| match (error, &password) {
         (Pkcs12Error::MacError(_) | Pkcs12Error::UnpadError, Some(_)) => {
             anyhow!("tls.password: is the wrong password for {path}; give the one that was chosen at the export")

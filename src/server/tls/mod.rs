@@ -1,6 +1,7 @@
 //! The listener's certificate, which follows its files.
 
 mod files;
+mod pkcs12;
 
 use std::{
     sync::{Arc, Mutex},
