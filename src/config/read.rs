@@ -15,7 +15,7 @@ use super::{
     allow::allow,
     routes,
     secret::Spaces,
-    table::{ReadContext, Table},
+    table::{ReadContext, Secrets, Table},
     values::{Destinations, local_path, plain_name, stand_in_url},
     *,
 };
@@ -37,7 +37,7 @@ impl Config {
     ) -> Result<Self, ConfigErrors> {
         let (mut mistakes, mut warnings) = (Vec::new(), Vec::new());
         let Some(figment) = sources.stack(&mut mistakes, &mut warnings) else { return Err(ConfigErrors(mistakes)) };
-        let config = Self::from_stack(figment, sources, &mut mistakes, warnings);
+        let config = Self::from_stack(figment, sources, None, &mut mistakes, warnings);
         mistakes.extend(examine(&config));
         if mistakes.is_empty() { Ok(config) } else { Err(ConfigErrors(mistakes)) }
     }
@@ -47,9 +47,10 @@ impl Config {
         let mut new = Self::load(&self.raw.sources)?;
         reload::undo_unreloadable(&self.raw.values, &mut new.raw.values, "", needs_restart);
         if !needs_restart.is_empty() {
+            let secrets = self.raw.secrets_after_reload(&new.raw);
             let figment = layers::of_values("with the keys that need a restart unchanged", new.raw.values);
             let mut mistakes = Vec::new();
-            new = Self::from_stack(figment, &self.raw.sources, &mut mistakes, Vec::new());
+            new = Self::from_stack(figment, &self.raw.sources, Some(secrets), &mut mistakes, Vec::new());
             if !mistakes.is_empty() {
                 return Err(ConfigErrors(mistakes));
             }
@@ -61,18 +62,19 @@ impl Config {
     fn from_stack(
         figment: figment::Figment,
         sources: &Sources,
+        given_secrets: Option<Secrets>,
         mistakes: &mut Vec<String>,
         warnings: Vec<String>,
     ) -> Self {
-        let raw = reload::RawSettings { sources: sources.clone(), values: figment.extract().unwrap_or_default() };
-        let context = ReadContext::new(figment, sources.file.as_ref());
+        let context = ReadContext::new(figment, sources.file.as_ref(), given_secrets);
         let mut config = read(&context.root(), warnings);
         config.warnings.extend(context.warnings.take().into_iter().chain(context.placeholders()));
         mistakes.extend(context.mistakes());
+        let secrets = context.secrets.take();
         Self {
             file: sources.file.clone(),
-            raw,
-            secret_files: context.secrets.take(),
+            secret_files: secrets.values().filter(|secret| secret.path().is_some()).cloned().collect(),
+            raw: reload::RawSettings { sources: sources.clone(), values: context.values(), secrets },
             known_keys: context.known.take(),
             ..config
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use figment::value::{Dict, Value};
 
-use super::layers::Sources;
+use super::{layers::Sources, table::Secrets};
 
 /// Sections, and single keys, that a reload applies.
 const RELOADABLE: [&str; 11] = [
@@ -26,6 +26,7 @@ const RELOADABLE: [&str; 11] = [
 pub struct RawSettings {
     pub(super) sources: Sources,
     pub(super) values: Dict,
+    pub(super) secrets: Secrets,
 }
 
 impl RawSettings {
@@ -34,13 +35,24 @@ impl RawSettings {
         let [ours, theirs] = [self, other].map(|raw| raw.values.get(section)?.as_dict()?.get(name));
         ours == theirs
     }
+
+    /// A secret that needs a restart stays as it was read, because the file that it came from may be gone by now.
+    pub(super) fn secrets_after_reload(&self, new: &Self) -> Secrets {
+        let kept = self.secrets.iter().filter(|(key, _)| !is_reloadable(key));
+        let applied = new.secrets.iter().filter(|(key, _)| is_reloadable(key));
+        kept.chain(applied).map(|(key, secret)| (key.clone(), secret.clone())).collect()
+    }
+}
+
+fn is_reloadable(key: &str) -> bool {
+    RELOADABLE.iter().filter_map(|listed| key.strip_prefix(listed)).any(|rest| rest.is_empty() || rest.starts_with('.'))
 }
 
 /// Undoes in `new` each change that needs a restart, and adds its dotted key to `undone`.
 pub(super) fn undo_unreloadable(running: &Dict, new: &mut Dict, prefix: &str, undone: &mut Vec<String>) {
     for name in running.keys().chain(new.keys()).cloned().collect::<BTreeSet<_>>() {
         let (key, old) = (format!("{prefix}{name}"), running.get(&name));
-        if RELOADABLE.contains(&&*key) || old == new.get(&name) {
+        if is_reloadable(&key) || old == new.get(&name) {
             continue;
         }
         let table = |value: Option<&Value>| value.map_or(Some(Dict::new()), |value| value.as_dict().cloned());

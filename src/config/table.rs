@@ -2,7 +2,15 @@
 //!
 //! Serde's derive stops at the first mistake and quotes the value, which may be a secret.
 
-use std::{cell::RefCell, collections::BTreeSet, fmt::Display, path::PathBuf, str::FromStr, time::Duration};
+use std::{
+    cell::RefCell,
+    collections::{BTreeMap, BTreeSet},
+    fmt::Display,
+    ops::Bound,
+    path::PathBuf,
+    str::FromStr,
+    time::Duration,
+};
 
 use figment::{
     Figment,
@@ -15,9 +23,14 @@ use super::{
     text::trim,
 };
 
+/// Each secret by its dotted key, without `_file`.
+pub type Secrets = BTreeMap<String, Secret>;
+
 /// What all tables of one reading share.
 pub struct ReadContext {
     figment: Figment,
+    /// All sources as one tree. The figment would copy all of them again for each key that it is asked about.
+    merged: Value,
     /// Named for a key that no source sets.
     fallback_source: String,
     folder: PathBuf,
@@ -27,7 +40,9 @@ pub struct ReadContext {
     pub warnings: RefCell<Vec<String>>,
     /// Keys that nobody asked for, each with the nearest in its table.
     unknown: RefCell<Vec<(String, String)>>,
-    pub secrets: RefCell<Vec<Secret>>,
+    pub secrets: RefCell<Secrets>,
+    /// Where this is set, the secrets come from it and not from the values or their files.
+    given_secrets: Option<Secrets>,
     /// Every dotted key that was asked for.
     pub known: RefCell<BTreeSet<String>>,
 }
@@ -41,8 +56,10 @@ pub struct Table<'a> {
 }
 
 impl ReadContext {
-    pub fn new(figment: Figment, file: Option<&PathBuf>) -> Self {
+    pub fn new(figment: Figment, file: Option<&PathBuf>, given_secrets: Option<Secrets>) -> Self {
         Self {
+            merged: figment.find_value("").unwrap_or_else(|_| Dict::new().into()),
+            given_secrets,
             figment,
             fallback_source: file.map_or("settings".into(), |path| path.display().to_string()),
             folder: file.and_then(|path| path.parent()).map(PathBuf::from).unwrap_or_default(),
@@ -56,16 +73,19 @@ impl ReadContext {
     }
 
     pub fn root(&self) -> Table<'_> {
-        let values = self.figment.extract().unwrap_or_default();
-        Table { context: self, prefix: String::new(), values, asked: RefCell::default() }
+        Table { context: self, prefix: String::new(), values: self.values(), asked: RefCell::default() }
+    }
+
+    pub fn values(&self) -> Dict {
+        self.merged.as_dict().cloned().unwrap_or_default()
     }
 
     /// Comes last, because only then is it known where a misplaced key belongs.
     pub fn mistakes(&self) -> Vec<String> {
         let (known, last) = (self.known.borrow(), |key: &str| key.rsplit('.').next().unwrap_or_default().to_owned());
+        let by_last_part: BTreeMap<_, _> = known.iter().map(|key| (last(key), key)).collect();
         let unknown = self.unknown.take().into_iter().map(|(key, nearest)| {
-            let remedy = match known.iter().rfind(|other| last(other) == last(&key)).map(|other| other.rsplit_once('.'))
-            {
+            let remedy = match by_last_part.get(&last(&key)).map(|other| other.rsplit_once('.')) {
                 Some(Some((table, _))) => format!("it belongs under [{table}]"),
                 Some(None) => "it belongs above the first [section]".into(),
                 None => format!("did you mean {nearest}?"),
@@ -78,9 +98,9 @@ impl ReadContext {
     /// A warning for each key that was copied from an example and not filled in.
     pub fn placeholders(&self) -> Vec<String> {
         let is_unfilled = |value: &Value| value.as_str().is_some_and(|text| text.contains("YOUR_"));
-        let holds_one = |key: &&String| match self.figment.find_value(key) {
-            Ok(Value::Array(_, items)) => items.iter().any(is_unfilled),
-            value => value.as_ref().is_ok_and(is_unfilled),
+        let holds_one = |key: &&String| match self.merged.find_ref(key) {
+            Some(Value::Array(_, items)) => items.iter().any(is_unfilled),
+            value => value.is_some_and(is_unfilled),
         };
         let warning =
             |key: &String| format!("{}: {key}: still holds an example's YOUR_…; put in your own", self.source_of(key));
@@ -88,7 +108,8 @@ impl ReadContext {
     }
 
     fn source_of(&self, key: &str) -> &str {
-        self.figment.find_metadata(key).map_or(&self.fallback_source, |source| &source.name)
+        let source = self.merged.find_ref(key).and_then(|value| self.figment.get_metadata(value.tag()));
+        source.map_or(&self.fallback_source, |source| &source.name)
     }
 }
 
@@ -110,7 +131,10 @@ impl<'a> Table<'a> {
     /// A default then stands in, and nothing may be concluded from that.
     pub fn is_wrong(&self, key: &str) -> bool {
         let key = format!("{}{key}.", self.prefix);
-        self.context.wrong.borrow().iter().any(|wrong| key.starts_with(wrong) || wrong.starts_with(&key))
+        let wrong = self.context.wrong.borrow();
+        let mut at_or_above = key.match_indices('.').map(|(at, _)| &key[..=at]);
+        let next = wrong.range::<str, _>((Bound::Excluded(&*key), Bound::Unbounded)).next();
+        at_or_above.any(|above| wrong.contains(above)) || next.is_some_and(|below| below.starts_with(&key))
     }
 
     /// Whether that top-level key itself is wrong, such as a section that is no table.
@@ -134,7 +158,7 @@ impl<'a> Table<'a> {
 
     /// Whether any source names that dotted key, from the root.
     pub fn mentions(&self, key: &str) -> bool {
-        self.context.figment.contains(key)
+        self.context.merged.find_ref(key).is_some()
     }
 
     pub fn keys(&self) -> Vec<String> {
@@ -255,7 +279,20 @@ impl<'a> Table<'a> {
 
     /// `key` or `key_file`; a list becomes one line for each entry.
     pub fn secret(&self, key: &str, spaces: Spaces) -> Option<Secret> {
-        let file_key = format!("{key}_file");
+        let (file_key, dotted_key) = (format!("{key}_file"), format!("{}{key}", self.prefix));
+        let secret = match &self.context.given_secrets {
+            Some(given) => {
+                self.pass_over(key);
+                self.pass_over(&file_key);
+                given.get(&dotted_key)?.clone()
+            }
+            None => self.read_secret(key, &file_key, spaces)?,
+        };
+        self.context.secrets.borrow_mut().insert(dotted_key, secret.clone());
+        Some(secret)
+    }
+
+    fn read_secret(&self, key: &str, file_key: &str, spaces: Spaces) -> Option<Secret> {
         let inline = self.checked(key, self.value(key), |value| match value {
             Value::String(_, text) if spaces == Spaces::Kept => Ok(text.clone()),
             Value::String(_, text) => Ok(trim(text).into()),
@@ -263,26 +300,25 @@ impl<'a> Table<'a> {
             _ => Err("must be text; put it in quotes"),
         });
         let inline = inline.filter(|text| !text.is_empty()).map(|text| Secret::new(&text));
-        let Some(path) = self.path(&file_key) else { return inline };
+        let Some(path) = self.path(file_key) else { return inline };
         if inline.is_some() {
             let in_file =
                 |key| self.context.source_of(&format!("{}{key}", self.prefix)) == self.context.fallback_source;
-            match (in_file(key), in_file(&file_key)) {
+            match (in_file(key), in_file(file_key)) {
                 (true, false) => {}
                 (false, true) => return inline,
                 _ => self.mistake(key, format_args!("is given twice; keep either {key} or {file_key}")),
             }
         }
-        let secret = self.checked(&file_key, Some(path), |path| Secret::from_file(path, spaces))?;
-        self.context.secrets.borrow_mut().push(secret.clone());
-        Some(secret)
+        self.checked(file_key, Some(path), |path| Secret::from_file(path, spaces))
     }
 }
 
 impl Drop for Table<'_> {
     fn drop(&mut self) {
         let asked = self.asked.take();
-        for key in self.values.keys().filter(|key| !asked.contains(key)) {
+        let was_asked: BTreeSet<_> = asked.iter().collect();
+        for key in self.values.keys().filter(|key| !was_asked.contains(key)) {
             let likeness = |known: &&String| (strsim::jaro_winkler(key, known) * 1000.0) as u32;
             let nearest = asked.iter().max_by_key(likeness).cloned().unwrap_or_default();
             self.context.unknown.borrow_mut().push((format!("{}{key}", self.prefix), nearest));

@@ -113,3 +113,64 @@ async fn many_reloads_under_load_lose_no_request_and_keep_no_connection_or_serie
     let metrics = world.proxy.monitoring().await.get("/metrics").await.says("r49").text();
     assert!(!metrics.contains("r48") && server.connections() < 25 && world.proxy.open_files() < 40);
 }
+
+#[tokio::test]
+async fn a_reload_applies_the_rest_after_files_that_need_a_restart_have_moved() {
+    let (authority, launch) = (Authority::new(), Launch::default());
+    let (certificate, key) = authority.issue();
+    let files = [
+        ("portal.client_secret_file", sim::CLIENT_SECRET.to_owned()),
+        ("session.sealing_keys_file", "A".repeat(43)),
+        ("session.store_file", "memory".into()),
+        ("session.store_password_file", "unused".into()),
+        ("session.sentinel_password_file", "unused".into()),
+        ("tls.password_file", "unused".into()),
+        ("tls.cert_file", certificate),
+        ("tls.key_file", key),
+        ("outbound.ca_file", authority.pem().to_string()),
+    ];
+    let naming =
+        |folder: &str| -> String { files.iter().map(|(key, _)| format!("{key} = '{folder}/{key}'\n")).collect() };
+    for (key, content) in &files {
+        launch.write(&format!("old/{key}"), content);
+    }
+    let world = World::launch(start_sim().await, &(naming("old") + "portal.client_secret = '-'"), launch.clone()).await;
+    let editor =
+        world.proxy.browser().at(world.proxy.public_url.clone()).trusting(&authority).signed_in("editor").await;
+    world.sim.switch(|switches| switches.require_secret = true);
+
+    std::fs::rename(launch.path("old"), launch.path("new")).unwrap();
+    for route in [SECOND_ROUTE, &SECOND_ROUTE.replace("routes.second", "routes.renamed")] {
+        world.reload(&format!("{}portal.client_secret = '-'\n{route}", naming("new"))).await;
+        assert!(!world.proxy.log().contains("cannot reload"), "{}", world.proxy.log());
+        world.sim.expire_tokens();
+        editor.get(&on_second_route()).await.has_park_count();
+    }
+    world.proxy.log_line(&["need a restart", "portal.client_secret_file"]).await;
+}
+
+#[tokio::test]
+async fn a_secret_from_the_environment_still_wins_in_a_reload_that_leaves_a_key_for_the_restart() {
+    let launch = Launch::default().env("ARCGATE_PORTAL__CLIENT_SECRET_FILE", "secret");
+    launch.write("secret", sim::CLIENT_SECRET);
+    let world = World::launch(start_sim().await, "", launch).await;
+    world.reload(&format!("{SECOND_ROUTE}\nworkers = 1")).await;
+    world.sign_in("editor").await.get(&on_second_route()).await.has_park_count();
+}
+
+#[tokio::test]
+async fn eight_times_the_routes_take_about_eight_times_as_long_to_read_and_to_reload() {
+    let world = World::start("").await;
+    let time_for = async |count: usize| {
+        let route =
+            |number| format!("routes.r{number} = {{ path = '/r{number}', upstream = '{{server}}/{number}' }}\n");
+        let routes: String = (0..count).map(route).collect();
+        world.proxy.launch.write("arcgate.toml", settings(&world.sim, &(routes + "workers = 1")));
+        let began = std::time::Instant::now();
+        assert!(world.proxy.launch.run(&["check"]).await.succeeded);
+        world.proxy.reload().await;
+        began.elapsed()
+    };
+    within_three_tries("under 16 times", async || time_for(320).await < 16 * time_for(40).await).await;
+    world.proxy.log_line(&["reloaded the settings", "routes=321"]).await;
+}
