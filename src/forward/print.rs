@@ -101,6 +101,7 @@ impl<'a> PrintJob<'a> {
         let current = || TargetCredential::of(self.worker, &target, service, self.session, clock::now());
         let Some(mut credential) = current().await? else { return Ok(None) };
         if !probed.contains(credential.token.token()) {
+            credential.token.prepare_loan().await;
             self.probe(&target, credential, log.clone()).await;
             let Some(renewed) = current().await? else { return Ok(None) };
             credential = renewed;

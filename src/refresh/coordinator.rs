@@ -9,7 +9,7 @@ use futures_util::future::BoxFuture;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
-    exchange::Exchanger,
+    exchange::{Exchanger, LOAN},
     health::Health,
     lease::{LEASE, Lease},
     source::{MintError, Source},
@@ -24,11 +24,14 @@ use crate::{
         Entry, Key, Owner, Sessions,
         record::{ISSUER, Issued, Record, Refusal},
     },
+    store::StoreError,
     system::lock,
     telemetry::Metrics,
 };
 
 const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(40);
+/// A request that already has a token waits no longer than this for an exchange that would end it.
+const MAX_WAIT_FOR_EXCHANGE: Duration = Duration::from_secs(10);
 /// A token is refreshed in the background in its last fifth, or its last five minutes.
 const MAX_HEAD_START: Millis = 5 * MINUTE;
 
@@ -41,6 +44,13 @@ enum Need {
     NewToken,
     /// The flight has no outcome if the exchange does not happen.
     ExchangeOnly,
+}
+
+/// Which call brought a grant.
+#[derive(Clone, Copy, PartialEq)]
+enum Call {
+    Refresh,
+    Exchange,
 }
 
 pub struct Coordinator {
@@ -133,6 +143,34 @@ impl Coordinator {
         }
     }
 
+    /// Returns once no replica is exchanging the session's refresh token, and an exchange that is due has been made.
+    pub(super) async fn wait_for_exchange(self: &Arc<Self>, token_key: &TokenKey) {
+        let (entry, parent) = (&token_key.entry, TokenKey { server: None, ..token_key.clone() });
+        let flights = async {
+            while self.exchanger.is_near(entry) {
+                let generation = entry.record().generation(ISSUER);
+                // A flight that finds a newer token ends without having waited for the lease, so another follows.
+                if !matches!(self.flight(&parent, generation, Need::ExchangeOnly).outcome().await, Some(Some(Ok(_)))) {
+                    break;
+                }
+            }
+        };
+        let _ = timeout(MAX_WAIT_FOR_EXCHANGE, flights).await;
+    }
+
+    /// Keeps exchanges from ending the session's tokens while a print service needs them.
+    pub async fn hold_off_exchanges(self: &Arc<Self>, token_key: &TokenKey) {
+        // One that is due goes first, because a print may be the only use that the session gets in time.
+        self.wait_for_exchange(token_key).await;
+        if self.exchanger.is_near(&token_key.entry) {
+            let until = clock::now() + LOAN;
+            token_key.entry.update(|record| record.lent_until = record.lent_until.max(until));
+            self.sessions.sync_if_possible(&token_key.entry).await;
+            // One may have begun before the store had the loan.
+            self.wait_for_exchange(token_key).await;
+        }
+    }
+
     fn flight(self: &Arc<Self>, token_key: &TokenKey, stale: u64, need: Need) -> FlightHandle<Option<Outcome>> {
         self.flights.join((token_key.entry.key, token_key.server.clone(), stale), || {
             self.clone().run_flight(token_key.clone(), stale, need)
@@ -173,11 +211,11 @@ impl Coordinator {
     }
 
     async fn obtain_and_store(self: &Arc<Self>, token_key: &TokenKey, stale: u64, need: Need) -> Option<Outcome> {
-        let asked_at = clock::now();
         if token_key.server.is_none()
             && let Some(grant) = self.exchanger.exchange_if_due(token_key).await
         {
-            return Some(self.store(token_key, stale, grant, asked_at).await);
+            // Dated by its arrival, the token counts as newer than all that the exchange has ended.
+            return Some(self.store(token_key, stale, grant, clock::now(), Call::Exchange).await);
         }
         if need == Need::ExchangeOnly { None } else { Some(self.mint_and_store(token_key, stale).await) }
     }
@@ -198,28 +236,32 @@ impl Coordinator {
                 (None, None) => {}
             }
         };
-        self.store(token_key, stale, grant, asked_at).await
+        self.store(token_key, stale, grant, asked_at, Call::Refresh).await
     }
 
-    async fn store(&self, token_key: &TokenKey, stale: u64, grant: Grant, asked_at: Millis) -> Outcome {
+    async fn store(&self, token_key: &TokenKey, stale: u64, grant: Grant, issued_at: Millis, call: Call) -> Outcome {
         let entry = &token_key.entry;
         self.health.portal_answered(entry.key);
         if entry.key.owner == Owner::Person {
-            *lock(&self.portal_calls) = PortalCalls { succeeded_at: Some(asked_at), failure: None };
+            *lock(&self.portal_calls) = PortalCalls { succeeded_at: Some(issued_at), failure: None };
         }
-        let issued = Issued::first(token_key.audience(), grant.token, asked_at, grant.lifetime);
+        let issued = Issued::first(token_key.audience(), grant.token, issued_at, grant.lifetime);
         entry.update(|record| {
             record.succeed(issued.clone());
             if let (Some(sign_in), Some(rotated)) = (&mut record.sign_in, &grant.refresh_token) {
                 sign_in.refresh_token = Some(rotated.clone());
-                let end = (asked_at + grant.refresh_lifetime.unwrap_or(0)).min(self.sessions.latest_end_of(sign_in));
-                if sign_in.would_gain_from(end) {
+                let end = (issued_at + grant.refresh_lifetime.unwrap_or(0)).min(self.sessions.latest_end_of(sign_in));
+                // An exchange can also shorten the life, and the next one must then come sooner.
+                if call == Call::Exchange || sign_in.would_gain_from(end) {
                     sign_in.expires_at = end;
-                    sign_in.exchanged_at = Some(asked_at);
+                    sign_in.exchanged_at = Some(issued_at);
                 }
             }
         });
         self.sessions.sync_if_possible(entry).await;
+        if let Some(refresh_token) = grant.refresh_token {
+            self.exchanger.revoke_if_signed_out(token_key.clone(), refresh_token);
+        }
         if entry.is_ended() {
             return Err(Problem::signed_out());
         }
@@ -277,10 +319,15 @@ impl Coordinator {
         if !entry.is_ended() && is_rotated() {
             return Ok(());
         }
-        tracing::info!(
-            user = tried.sign_in.as_ref().map(|sign_in| &*sign_in.person.username),
-            "the portal ended a sign-in"
-        );
+        let user = tried.sign_in.as_ref().map(|sign_in| &*sign_in.person.username);
+        if let Some(dead) = refresh_token(tried).filter(|_| !entry.is_ended())
+            && self.exchanger.may_have_successor(&dead).await?
+        {
+            let cause = "another replica has swapped a refresh token, and has not yet stored the new one";
+            tracing::warn!(user, "{cause}");
+            return Err(StoreError::Unavailable(cause.into()).into());
+        }
+        tracing::info!(user, "the portal ended a sign-in");
         self.sessions.abandon(entry.key).await;
         Err(Problem::signed_out())
     }

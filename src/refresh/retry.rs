@@ -1,7 +1,7 @@
 //! Which token a request tries after a rejection. Every case is here.
 //!
 //! A request is sent at most three times, so each token must be worth a send. The rule is to take a
-//! newer token if one is known, and otherwise to refresh. Three cases refine it.
+//! newer token if one is known, and otherwise to refresh. Four cases refine it.
 //!
 //! 1. A token that was issued while the request waited is *fresh*. If a fresh token is rejected, the
 //!    server wants something else, and another refresh would not help. The request fails, and that
@@ -11,6 +11,7 @@
 //!    Each looks newer than the one before, and any may be dead. So a token counts as fresh only by
 //!    the time of its issue, and until the store has settled, the last try passes over every token
 //!    from before the failover.
+//! 4. An exchange of the refresh token ends all earlier tokens, so none of those counts as fresh.
 //!
 //! The call for a federated server's token tries the portal's token by the same steps.
 
@@ -33,6 +34,13 @@ impl TokenKey {
     pub(super) fn was_issued_since(&self, wait_began_at: Millis) -> bool {
         self.entry.record().token(self.audience()).is_some_and(|new| new.issued_at >= wait_began_at)
     }
+
+    /// Whether the latest exchange of the refresh token came after the issue of the token in the record.
+    fn predates_exchange(&self) -> bool {
+        let record = self.entry.record();
+        let exchanged_at = record.sign_in.as_ref().and_then(|sign_in| sign_in.exchanged_at);
+        record.token(self.audience()).is_some_and(|issued| Some(issued.issued_at) < exchanged_at)
+    }
 }
 
 impl Coordinator {
@@ -46,10 +54,14 @@ impl Coordinator {
         may_send_again: bool,
     ) -> Result<Option<CurrentToken>, Problem> {
         let (key, generation) = (token_key.entry.key, rejected.generation);
+        if rejected.is_fresh {
+            self.wait_for_exchange(token_key).await;
+        }
+        let is_fresh = rejected.is_fresh && !token_key.predates_exchange();
         // A token that is newer than a fresh one is fresh too.
-        let next = match token_key.newer_than(generation, rejected.is_fresh).filter(|_| may_send_again) {
+        let next = match token_key.newer_than(generation, is_fresh).filter(|_| may_send_again) {
             Some(newer) => newer,
-            None if rejected.is_fresh && !self.health.was_accepted_after_refresh(key, service, generation) => {
+            None if is_fresh && !self.health.was_accepted_after_refresh(key, service, generation) => {
                 self.health.ineffective(key, service, generation);
                 return Ok(None);
             }

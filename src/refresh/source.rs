@@ -63,16 +63,28 @@ pub trait Source: Send + Sync {
         Err(CallError::Unavailable("Only a person has a refresh token.".into()))
     }
 
+    /// Ends a person's refresh token at the portal. Other sources have none to end.
+    async fn revoke(&self, _: &Token) {}
+
     /// Trades one of this source's tokens for a federated server's.
     async fn server_token(&self, token: &Token, server_url: &str) -> Result<Grant, CallError>;
 }
 
+/// Whether the portal refuses the kind of grant itself, and so would refuse it to everyone.
+pub fn refuses_grant_type(error: &CallError) -> bool {
+    ["grant_type", "grant type", "exchange_refresh_token"].iter().any(|words| error.mentions(words))
+}
+
 /// Whether the portal says that a refresh token is dead. Any other refusal, such as of a wrong client
 /// secret or of the kind of grant, is not the person's and must not sign them out.
-pub fn ends_grant(error: &CallError) -> bool {
-    let says_any = |phrases: &[&str]| phrases.iter().any(|words| error.mentions(words));
-    (error.rejects_token() || says_any(&["refresh_token", "refresh token", "invalid_grant"]))
-        && !says_any(&["grant_type", "grant type", "exchange_refresh_token"])
+fn ends_grant(error: &CallError) -> bool {
+    let names_token = ["refresh_token", "refresh token", "invalid_grant"].iter().any(|words| error.mentions(words));
+    (error.rejects_token() || names_token) && !refuses_grant_type(error)
+}
+
+/// A portal may repeat the refresh token that it was shown, which must not replace one that is newer by then.
+fn without_repeated(grant: Grant, shown: &Token) -> Grant {
+    Grant { refresh_token: grant.refresh_token.filter(|token| token != shown), ..grant }
 }
 
 pub struct UserSource {
@@ -92,13 +104,20 @@ impl Source for UserSource {
 
     async fn mint(&self, record: &Record, _: Option<&Refusal>) -> Result<Grant, MintError> {
         let refresh_token = record.sign_in.as_ref().and_then(|sign_in| sign_in.refresh_token.as_ref());
-        self.oauth.refresh(refresh_token.ok_or(MintError::GrantEnded)?).await.map_err(|error| {
-            if ends_grant(&error) { MintError::GrantEnded } else { MintError::Unavailable(error.to_string()) }
-        })
+        let refresh_token = refresh_token.ok_or(MintError::GrantEnded)?;
+        match self.oauth.refresh(refresh_token).await {
+            Ok(grant) => Ok(without_repeated(grant, refresh_token)),
+            Err(error) if ends_grant(&error) => Err(MintError::GrantEnded),
+            Err(error) => Err(MintError::Unavailable(error.to_string())),
+        }
     }
 
     async fn exchange_refresh_token(&self, refresh_token: &Token) -> Result<Grant, CallError> {
         self.oauth.exchange_refresh_token(refresh_token).await
+    }
+
+    async fn revoke(&self, refresh_token: &Token) {
+        self.oauth.revoke(refresh_token).await;
     }
 
     async fn server_token(&self, token: &Token, server_url: &str) -> Result<Grant, CallError> {

@@ -65,6 +65,13 @@ impl<'a> TokenUse<'a> {
         }
     }
 
+    /// To be called before the token is tried and lent to a print service. It may have ended by the return.
+    pub async fn prepare_loan(&self) {
+        if let Some(token_key) = self.token_key() {
+            self.coordinator.hold_off_exchanges(token_key).await;
+        }
+    }
+
     pub fn accepted(&self) {
         if let Some(token_key) = self.token_key() {
             self.coordinator.after_acceptance(token_key.entry.key, self.service, &self.current, self.rejections);

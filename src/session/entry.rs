@@ -58,6 +58,11 @@ impl Entry {
         });
     }
 
+    /// The session's last use, as far as this process knows.
+    pub fn used_at(&self) -> Millis {
+        self.used_at.load(Relaxed)
+    }
+
     pub fn is_ended(&self) -> bool {
         self.ended.load(Relaxed)
     }

@@ -147,24 +147,34 @@ impl Sessions {
         Ok(())
     }
 
-    /// Found, absent or unavailable; unavailable never means signed out.
+    /// Finds a session and notes its use. An error says nothing about the session, and never means signed out.
     pub async fn find(self: &Arc<Self>, key: Key, now: Millis) -> Result<Option<Arc<Entry>>, StoreError> {
-        let cached = self.cache.get(&key).map(|entry| entry.clone()).filter(|entry| self.is_usable(entry, now));
-        let entry = match cached {
-            Some(entry) => entry,
-            None => match Box::pin(self.find_in_store(key, now)).await? {
-                Some(entry) => entry,
-                None => return Ok(None),
-            },
-        };
-        entry.used_at.store(now, Relaxed);
+        Ok(self.look_up(key, now).await?.inspect(|entry| {
+            entry.used_at.store(now, Relaxed);
+            self.sync_if_due(entry, now);
+        }))
+    }
+
+    /// Like [`Self::find`], but is no use of the session.
+    pub async fn peek(self: &Arc<Self>, key: Key, now: Millis) -> Result<Option<Arc<Entry>>, StoreError> {
+        Ok(self.look_up(key, now).await?.inspect(|entry| self.sync_if_due(entry, now)))
+    }
+
+    async fn look_up(&self, key: Key, now: Millis) -> Result<Option<Arc<Entry>>, StoreError> {
+        let cached = self.cache.get(&key).map(|entry| entry.clone());
+        match cached.filter(|entry| self.is_usable(entry, now)) {
+            Some(entry) => Ok(Some(entry)),
+            None => Box::pin(self.find_in_store(key, now)).await,
+        }
+    }
+
+    fn sync_if_due(self: &Arc<Self>, entry: &Arc<Entry>, now: Millis) {
         let synced_at = entry.synced_at.load(Relaxed);
         let is_due = now.abs_diff(synced_at) > self.sync_every() && !self.availability.is_down();
         if is_due && entry.synced_at.compare_exchange(synced_at, now, Relaxed, Relaxed).is_ok() {
             let (sessions, entry) = (self.clone(), entry.clone());
             self.tasks.spawn(async move { sessions.sync(&entry).await });
         }
-        Ok(Some(entry))
     }
 
     fn is_usable(&self, entry: &Entry, now: Millis) -> bool {

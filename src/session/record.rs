@@ -26,6 +26,9 @@ pub struct Record {
     /// One for each audience.
     pub tokens: Vec<Issued>,
     pub lent: Vec<Issued>,
+    /// Until when a print may need the tokens, which an exchange would end. Older versions drop this and do not wait.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub lent_until: Millis,
     pub refusal: Option<Refusal>,
 }
 
@@ -63,6 +66,10 @@ pub struct Refusal {
     pub secret: String,
     pub until: Millis,
     pub message: String,
+}
+
+fn is_zero(moment: &Millis) -> bool {
+    *moment == 0
 }
 
 impl SignIn {
@@ -124,7 +131,12 @@ impl Record {
     pub fn merge(&mut self, other: &Self) {
         let other_refreshed_later = other.generation(ISSUER) > self.generation(ISSUER);
         if let (Some(ours), Some(theirs)) = (&mut self.sign_in, &other.sign_in) {
-            if other_refreshed_later {
+            // An exchange ends every earlier refresh token, even one that a later refresh was still able to use.
+            // Equal ends mean the same exchange, whose time version 0.1 may have dropped.
+            let same_exchange = theirs.expires_at == ours.expires_at || theirs.exchanged_at == ours.exchanged_at;
+            let theirs_is_newer =
+                if same_exchange { other_refreshed_later } else { theirs.exchanged_at > ours.exchanged_at };
+            if theirs_is_newer {
                 ours.refresh_token.clone_from(&theirs.refresh_token);
                 ours.expires_at = theirs.expires_at;
                 ours.exchanged_at = theirs.exchanged_at;
@@ -140,10 +152,46 @@ impl Record {
             }
         }
         other.lent.iter().for_each(|issued| self.lend(issued));
+        self.lent_until = self.lent_until.max(other.lent_until);
         self.last_used = self.last_used.max(other.last_used);
         let until = |record: &Self| record.refusal.as_ref().map(|refusal| refusal.until);
         if until(other) > until(self) {
             self.refusal.clone_from(&other.refusal);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn record(refresh_token: &str, exchanged_at: Option<Millis>, expires_at: Millis, refreshed_at: Millis) -> Record {
+        let person = Person { username: "editor".into(), full_name: String::new(), org_id: None, groups: Vec::new() };
+        let sign_in = SignIn {
+            person,
+            confirmed_at: 0,
+            refresh_token: Token::new(refresh_token),
+            created_at: 0,
+            expires_at,
+            exchanged_at,
+            key_name: None,
+        };
+        let tokens = vec![Issued::first(ISSUER, Token::new("access").unwrap(), refreshed_at, 10)];
+        Record { sign_in: Some(sign_in), tokens, ..Record::default() }
+    }
+
+    #[test]
+    fn a_merge_in_either_order_keeps_the_refresh_token_of_the_latest_exchange_whatever_the_clocks_say() {
+        let cases = [
+            (record("dead", None, 100, 75), record("new", Some(70), 170, 70)),
+            (record("dead", Some(70), 170, 145), record("shorter", Some(140), 150, 140)),
+            (record("dead", Some(70), 170, 70), record("rotated-by-version-0.1", None, 170, 80)),
+        ];
+        for (older, newer) in cases {
+            for (mut ours, theirs) in [(older.clone(), &newer), (newer.clone(), &older)] {
+                ours.merge(theirs);
+                assert!(ours.sign_in == newer.sign_in);
+            }
         }
     }
 }

@@ -99,7 +99,16 @@ impl Authenticator {
         now: Millis,
         log: &mut RequestLog,
     ) -> Result<Arc<Entry>, Problem> {
-        let entry = self.sessions.find(key, now).await?.ok_or_else(Problem::signed_out)?;
+        self.admit(self.sessions.find(key, now).await?, now, log).await
+    }
+
+    async fn admit(
+        self: &Arc<Self>,
+        found: Option<Arc<Entry>>,
+        now: Millis,
+        log: &mut RequestLog,
+    ) -> Result<Arc<Entry>, Problem> {
+        let entry = found.ok_or_else(Problem::signed_out)?;
         if let Some(sign_in) = &entry.record().sign_in {
             log.user = Some(sign_in.person.username.clone());
             log.key = sign_in.key_name.clone();
@@ -148,8 +157,13 @@ impl Authenticator {
     }
 
     async fn session(self: &Arc<Self>, request: &AuthRequest<'_>, log: &mut RequestLog) -> Result<Response, Problem> {
-        let key = request.personal_key.map_or_else(|| self.cookie_key(request.headers), Ok)?;
-        let entry = self.identify(key, log.began_at, log).await?;
+        // An open tab asks by itself, which must not keep its session alive. Only a key's owner makes a key ask.
+        let now = log.began_at;
+        let found = match request.personal_key {
+            Some(key) => self.sessions.find(key, now).await?,
+            None => self.sessions.peek(self.cookie_key(request.headers)?, now).await?,
+        };
+        let entry = self.admit(found, now, log).await?;
         Ok(json_reply(StatusCode::OK, &self.describe(&entry).ok_or_else(Problem::signed_out)?))
     }
 

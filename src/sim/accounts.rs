@@ -46,6 +46,8 @@ impl Token {
 pub struct RefreshToken {
     pub user: String,
     pub sign_in: u64,
+    /// What the sign-in asked for. The organisation's cap applies to each token as it is issued.
+    pub asked_lifetime: Duration,
     pub lifetime: Duration,
     pub issued: Instant,
     pub expired: bool,

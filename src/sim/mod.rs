@@ -184,6 +184,16 @@ impl Sim {
         self.state.accounts().expire_refresh_tokens();
     }
 
+    /// How many refresh tokens have been neither revoked nor replaced.
+    pub fn refresh_tokens(&self) -> usize {
+        self.state.accounts().refresh_tokens.len()
+    }
+
+    /// Whether that access token still works.
+    pub fn is_alive(&self, token: &str) -> bool {
+        self.state.accounts().find(token).is_some()
+    }
+
     /// Ends the user's tokens and refresh tokens, and refuses further sign-ins.
     pub fn disable_user(&self, name: &str) {
         self.state.accounts().disable(name);

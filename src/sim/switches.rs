@@ -55,14 +55,16 @@ pub struct Switches {
     pub revocation_succeeds: bool,
     /// A refresh returns a new refresh token and ends the old one.
     pub rotate_refresh_token: bool,
-    /// The portal knows the `exchange_refresh_token` grant.
+    /// The portal knows the `exchange_refresh_token` grant, which ends the old refresh token and its access tokens.
     pub swap_refresh_token: bool,
+    /// That grant is refused to this user, as if their account were disabled.
+    pub swap_refused_for: Option<String>,
     /// How that grant's reply fails, after the old refresh token has died.
     pub swap_reply_fault: Fault,
     /// How long that reply takes.
     #[serde(with = "milliseconds")]
     pub swap_reply_delay: Duration,
-    /// A refresh ends the earlier access tokens of its sign-in.
+    /// A plain refresh, too, ends the earlier access tokens of its sign-in.
     pub refresh_ends_earlier_tokens: bool,
     /// A wrong client secret fails every grant, not only `client_credentials`.
     pub check_secret: bool,
@@ -116,6 +118,7 @@ impl Default for Switches {
             revocation_succeeds: true,
             rotate_refresh_token: false,
             swap_refresh_token: true,
+            swap_refused_for: None,
             swap_reply_fault: Fault::None,
             swap_reply_delay: Duration::ZERO,
             refresh_ends_earlier_tokens: false,

@@ -52,6 +52,18 @@ impl Fleet {
         self.everywhere(&self.replicas[0].browser().signed_in(user).await)
     }
 
+    /// Signs these browsers in at a further replica, so that none of the three has cached a session before it is aged.
+    pub async fn sign_in_with_exchange_due(&self, people: &[(Browser, String)]) {
+        let mut further = self.replicas[1].launch.clone().env("ARCGATE_LISTEN", "127.0.0.1:0").start().await;
+        for (browser, user) in people {
+            browser.at(further.url()).sign_in(user).await.expect(302);
+        }
+        further.kill().await;
+        for (browser, _) in people {
+            age_session(&further.launch, browser, 10 * DAY_MILLIS).await;
+        }
+    }
+
     pub fn everywhere(&self, browser: &Browser) -> [Browser; 3] {
         [0, 1, 2].map(|number| browser.at(self.replicas[number].url()))
     }

@@ -13,6 +13,7 @@ mod fleet;
 mod load;
 
 mod connecting;
+mod exchanges;
 mod failover;
 mod outages;
 mod refreshing;

@@ -123,7 +123,7 @@ async fn a_dead_refresh_token_ends_the_session_on_every_replica() {
 }
 
 #[tokio::test]
-async fn p3_three_replicas_swap_a_refresh_token_once_and_all_go_on_with_its_successor() {
+async fn p3_three_replicas_exchange_a_refresh_token_once_and_all_go_on_with_its_successor() {
     let redis = RedisServer::start("").await;
     let fleet = Fleet::start(&redis.url()).await;
     fleet.sim.switch(|switches| switches.max_refresh_lifetime = Duration::from_secs(18));

@@ -78,6 +78,11 @@ impl Browser {
         Self { url, ..self.clone() }
     }
 
+    /// The same browser, at a proxy that has another `public_url` since its restart.
+    pub fn following(&self, proxy: &super::Proxy) -> Self {
+        Self { public_url: proxy.public_url.clone(), ..self.at(proxy.url()) }
+    }
+
     /// The same cookies in a jar of their own.
     pub fn copy(&self) -> Self {
         Self { jar: Arc::new(Mutex::new(self.jar.lock().unwrap().clone())), ..self.clone() }

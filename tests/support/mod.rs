@@ -3,6 +3,7 @@
 // Several suites share this, and none uses all of it.
 #![allow(dead_code, unused_imports)]
 
+mod ageing;
 mod browser;
 mod certificates;
 mod http2;
@@ -19,6 +20,7 @@ use std::{
 pub use arcgate::internals::sim::{self, Sim};
 
 pub use self::{
+    ageing::{DAY_MILLIS, LONG_SESSIONS, age_session, days_left},
     browser::{Browser, Reply, post_head, raw},
     certificates::{Authority, COMMON_AUTHORITY},
     http2::{connect_h2, h2_client, h2_get, secure_listener},

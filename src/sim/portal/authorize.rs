@@ -48,7 +48,7 @@ pub fn handle(state: &State, call: &Call) -> HandlerResult {
         user: user.to_owned(),
         redirect_uri: redirect_uri.to_owned(),
         challenge: challenge.map(str::to_owned),
-        refresh_lifetime: asked.min(call.switches.max_refresh_lifetime),
+        refresh_lifetime: asked,
         issued: Instant::now(),
     };
     let secret = new_secret("code", 96);

@@ -94,6 +94,7 @@ fn redeem_code(accounts: &mut Accounts, call: &Call) -> Result<Value, Reply> {
     let grant = RefreshToken {
         user: code.user,
         sign_in: accounts.next_sign_in(),
+        asked_lifetime: code.refresh_lifetime,
         lifetime: code.refresh_lifetime,
         issued: Instant::now(),
         expired: false,
@@ -115,7 +116,10 @@ fn refresh(accounts: &mut Accounts, call: &Call, is_exchange: bool) -> Result<Va
     if grant.expired || grant.issued.elapsed() >= grant.lifetime {
         return Err(invalid(call, 498, "refresh_token expired"));
     }
-    if call.switches.refresh_ends_earlier_tokens {
+    if is_exchange && call.switches.swap_refused_for.as_ref() == Some(&grant.user) {
+        return Err(invalid(call, 400, "User account is disabled"));
+    }
+    if is_exchange || call.switches.refresh_ends_earlier_tokens {
         accounts.end_tokens_of(grant.sign_in);
     }
     let rotates = is_exchange || call.switches.rotate_refresh_token;
@@ -131,6 +135,7 @@ fn user_fields(accounts: &mut Accounts, call: &Call, mut grant: RefreshToken, wi
     fields["username"] = grant.user.as_str().into();
     if with_refresh_token {
         let secret = new_secret("refresh", 240);
+        grant.lifetime = grant.asked_lifetime.min(call.switches.max_refresh_lifetime);
         fields["ssl"] = call.origin.starts_with("https").into();
         fields["refresh_token"] = secret.as_str().into();
         if call.switches.report_refresh_lifetime {
