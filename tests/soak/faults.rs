@@ -5,6 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use futures_util::future::join_all;
 use tokio::time::sleep;
 
 use crate::{
@@ -12,7 +13,7 @@ use crate::{
     fleet::Fleet,
     nuisance,
     redis_servers::Sentinels,
-    support::{Browser, sim},
+    support::{Browser, days_left, eventually, sim},
     traffic::{PEOPLE, Traffic, name},
 };
 
@@ -21,6 +22,8 @@ pub const SURVIVOR: usize = 0;
 const OUTAGE: Duration = Duration::from_secs(2);
 /// How long errors may go on after their fault.
 const RECOVERY: Duration = Duration::from_millis(1500);
+/// Longer than a lease, so that other replicas meet a dead refresh token whose successor is not stored yet.
+const HELD_UP: Duration = Duration::from_millis(4500);
 /// After that, only good replies will do.
 const CALM: Duration = Duration::from_secs(1);
 
@@ -33,6 +36,9 @@ pub enum Fault {
     KilledMaster,
     FrozenMaster,
     PlannedFailover,
+    Exchanges,
+    FailoverInExchanges,
+    FreezeInExchanges,
     BlockedLog,
     SlowReaders,
     StalledUploads,
@@ -41,7 +47,7 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub const ALL: [Self; 12] = [
+    pub const ALL: [Self; 15] = [
         Self::Expiry,
         Self::PortalOutage,
         Self::DroppedConnections,
@@ -49,12 +55,19 @@ impl Fault {
         Self::KilledMaster,
         Self::FrozenMaster,
         Self::PlannedFailover,
+        Self::Exchanges,
+        Self::FailoverInExchanges,
+        Self::FreezeInExchanges,
         Self::BlockedLog,
         Self::SlowReaders,
         Self::StalledUploads,
         Self::GreedyPerson,
         Self::FullDisk,
     ];
+
+    pub fn is_failover(self) -> bool {
+        matches!(self, Self::KilledMaster | Self::FrozenMaster | Self::PlannedFailover | Self::FailoverInExchanges)
+    }
 
     /// Whether everyone but its cause must be served without delay throughout.
     pub fn is_nuisance(self) -> bool {
@@ -81,7 +94,7 @@ pub struct Stage {
 
 impl Stage {
     pub async fn inflict(&mut self, fault: Fault) -> Inflicted {
-        if matches!(fault, Fault::KilledMaster | Fault::FrozenMaster | Fault::PlannedFailover) {
+        if fault.is_failover() {
             self.redis.ready_for_failover().await;
         }
         let (began, mut killed) = (Instant::now(), None);
@@ -97,6 +110,7 @@ impl Stage {
             Fault::DroppedConnections => self.drop_connections().await,
             Fault::KilledReplica => killed = Some(self.kill_replica().await),
             Fault::KilledMaster | Fault::FrozenMaster | Fault::PlannedFailover => self.fail_over(fault).await,
+            Fault::Exchanges | Fault::FailoverInExchanges | Fault::FreezeInExchanges => self.exchanges(fault).await,
         }
         let ended = Instant::now();
         sleep(RECOVERY).await;
@@ -166,6 +180,15 @@ impl Stage {
     async fn fail_over(&mut self, fault: Fault) {
         self.expire_tokens().await;
         self.fleet.sim.switch(|switches| switches.rotate_refresh_token = true);
+        self.replace_master(fault).await;
+        self.expire_tokens().await;
+        sleep(OUTAGE).await;
+        self.fleet.sees_store(true).await;
+        self.fleet.sim.switch(|switches| switches.rotate_refresh_token = false);
+        self.redis.demote_old_master().await;
+    }
+
+    async fn replace_master(&mut self, fault: Fault) {
         match fault {
             Fault::KilledMaster => self.redis.master.kill().await,
             Fault::FrozenMaster => self.redis.master.freeze(),
@@ -177,10 +200,43 @@ impl Stage {
             Fault::FrozenMaster => self.redis.standby.thaw(),
             _ => {}
         }
-        self.expire_tokens().await;
-        sleep(OUTAGE).await;
-        self.fleet.sees_store(true).await;
-        self.fleet.sim.switch(|switches| switches.rotate_refresh_token = false);
-        self.redis.demote_old_master().await;
+    }
+
+    /// Half of the people get a session whose refresh token is due, and each must be exchanged exactly once.
+    /// They are all done by the end, as nothing can save one whose reply dies with a replica in a later fault.
+    async fn exchanges(&mut self, fault: Fault) {
+        let (fleet, victim) = (&self.fleet, SURVIVOR + 1 + self.dice.below(2));
+        let pause = self.traffic.pause().await;
+        let chosen = (self.dice.below(2)..PEOPLE).step_by(2);
+        let people: Vec<_> = chosen.map(|person| (pause[person][victim].clone(), name(person))).collect();
+        fleet.sign_in_with_exchange_due(&people).await;
+        let all_done = fleet.sim.counts().swaps + people.len();
+        let delay = if fault == Fault::FailoverInExchanges { HELD_UP } else { Duration::from_millis(700) };
+        fleet.sim.switch(|switches| switches.swap_reply_delay = delay);
+        if fault == Fault::FreezeInExchanges {
+            eventually("the start of every exchange", async || {
+                join_all(people.iter().map(|(browser, _)| browser.get("/_auth/").into_future())).await;
+                fleet.sim.counts().swaps >= all_done
+            })
+            .await;
+            fleet.replicas[victim].signal("STOP");
+        }
+        drop(pause);
+        if fault == Fault::FreezeInExchanges {
+            sleep(HELD_UP).await;
+            fleet.replicas[victim].signal("CONT");
+        } else if fault == Fault::FailoverInExchanges {
+            fleet.sim.wait_for(|counts| counts.swaps + people.len() / 2 >= all_done).await;
+            let failover = self.dice.pick(&[Fault::KilledMaster, Fault::FrozenMaster, Fault::PlannedFailover]);
+            self.replace_master(failover).await;
+            sleep(OUTAGE).await;
+            self.fleet.sees_store(true).await;
+            self.redis.demote_old_master().await;
+        }
+        for (browser, _) in &people {
+            eventually("the successor", async || days_left(browser).await == 14).await;
+        }
+        self.fleet.sim.switch(|switches| switches.swap_reply_delay = Duration::ZERO);
+        assert_eq!(self.fleet.sim.counts().swaps, all_done);
     }
 }

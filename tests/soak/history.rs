@@ -70,7 +70,7 @@ fn explains(inflicted: &Inflicted, request: &Request) -> bool {
             (Outcome::Problem(code), Fault::DroppedConnections) => {
                 code == if request.action == Action::Read { "UPSTREAM_BROKEN" } else { "OUTCOME_UNKNOWN" }
             }
-            (Outcome::Problem(code), Fault::KilledMaster | Fault::FrozenMaster | Fault::PlannedFailover) => {
+            (Outcome::Problem(code), fault) if fault.is_failover() || fault == Fault::FreezeInExchanges => {
                 code == "STORE_UNAVAILABLE"
             }
             _ => false,
@@ -121,7 +121,7 @@ impl History {
         self.errors().filter(|request| self.cause(request).is_none()).map(complain).collect()
     }
 
-    /// The others prove themselves as they are inflicted: by rejections, or by a new master.
+    /// The others prove themselves as they are inflicted: by rejections, by exchanges, or by a new master.
     fn faults_without_effect(&self) -> Vec<String> {
         let felt = tally(self.errors().filter_map(|request| self.cause(request)));
         let visible = [Fault::PortalOutage, Fault::DroppedConnections, Fault::KilledReplica];

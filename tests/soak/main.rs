@@ -28,7 +28,7 @@ use self::{
     fleet::Fleet,
     history::History,
     redis_servers::Sentinels,
-    support::{Authority, Launch},
+    support::{Authority, LONG_SESSIONS, Launch},
     traffic::Traffic,
 };
 
@@ -52,8 +52,8 @@ async fn the_promises_hold_through_every_fault() {
     };
 
     let redis = Sentinels::start("").await;
-    let fleet =
-        Fleet::launch(&redis.url(), &format!("outbound.token_timeout = '5s'\n{}", nuisance::LIMITS), launch).await;
+    let changes = format!("outbound.token_timeout = '5s'\n{LONG_SESSIONS}\n{}", nuisance::LIMITS);
+    let fleet = Fleet::launch(&redis.url(), &changes, launch).await;
     // Tokens also run out by themselves, between the expiries that are forced.
     fleet.sim.switch(|switches| (switches.token_lifetime, switches.drop_seed) = (Duration::from_secs(10), seed));
     let traffic = Traffic::start(&fleet, &authority, Dice::new(seed)).await;
