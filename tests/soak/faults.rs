@@ -80,7 +80,8 @@ pub struct Inflicted {
     pub during: Range<Instant>,
     /// Without the time to recover.
     pub ended: Instant,
-    pub killed: Option<usize>,
+    /// The replica that was killed or frozen. A frozen one wakes to close idle connections on which a request has come.
+    pub victim: Option<usize>,
 }
 
 pub struct Stage {
@@ -97,7 +98,7 @@ impl Stage {
         if fault.is_failover() {
             self.redis.ready_for_failover().await;
         }
-        let (began, mut killed) = (Instant::now(), None);
+        let (began, mut victim) = (Instant::now(), None);
         let (survivor, person) = (&self.fleet.replicas[SURVIVOR], &self.troublemaker[self.dice.below(2)]);
         match fault {
             Fault::BlockedLog => nuisance::block_log(survivor, person).await,
@@ -108,15 +109,17 @@ impl Stage {
             Fault::Expiry => self.expiries().await,
             Fault::PortalOutage => self.portal_outage().await,
             Fault::DroppedConnections => self.drop_connections().await,
-            Fault::KilledReplica => killed = Some(self.kill_replica().await),
+            Fault::KilledReplica => victim = Some(self.kill_replica().await),
             Fault::KilledMaster | Fault::FrozenMaster | Fault::PlannedFailover => self.fail_over(fault).await,
-            Fault::Exchanges | Fault::FailoverInExchanges | Fault::FreezeInExchanges => self.exchanges(fault).await,
+            Fault::Exchanges | Fault::FailoverInExchanges | Fault::FreezeInExchanges => {
+                victim = self.exchanges(fault).await
+            }
         }
         let ended = Instant::now();
         sleep(RECOVERY).await;
         let during = began..Instant::now();
         sleep(CALM).await;
-        Inflicted { fault, during, ended, killed }
+        Inflicted { fault, during, ended, victim }
     }
 
     /// Between requests: a token that dies in the instant after its issue rightly gives a 502.
@@ -204,7 +207,8 @@ impl Stage {
 
     /// Half of the people get a session whose refresh token is due, and each must be exchanged exactly once.
     /// They are all done by the end, as nothing can save one whose reply dies with a replica in a later fault.
-    async fn exchanges(&mut self, fault: Fault) {
+    /// Returns the replica that was frozen, if one was.
+    async fn exchanges(&mut self, fault: Fault) -> Option<usize> {
         let (fleet, victim) = (&self.fleet, SURVIVOR + 1 + self.dice.below(2));
         let pause = self.traffic.pause().await;
         let chosen = (self.dice.below(2)..PEOPLE).step_by(2);
@@ -238,5 +242,6 @@ impl Stage {
         }
         self.fleet.sim.switch(|switches| switches.swap_reply_delay = Duration::ZERO);
         assert_eq!(self.fleet.sim.counts().swaps, all_done);
+        (fault == Fault::FreezeInExchanges).then_some(victim)
     }
 }

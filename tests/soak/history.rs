@@ -62,7 +62,7 @@ fn explains(inflicted: &Inflicted, request: &Request) -> bool {
     let overlaps = request.during.start < inflicted.during.end && inflicted.during.start < request.during.end;
     overlaps
         && match (&request.outcome, inflicted.fault) {
-            (Outcome::NoReply, _) => inflicted.killed == Some(request.replica),
+            (Outcome::NoReply, _) => inflicted.victim == Some(request.replica),
             (Outcome::Problem(code), Fault::PortalOutage) => code == "PORTAL_UNAVAILABLE",
             (Outcome::Problem(code), Fault::FullDisk) => {
                 code == "NO_ROOM" && matches!(request.action, Action::Upload(length) if length >= 1 << 20)
