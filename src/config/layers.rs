@@ -1,12 +1,12 @@
 //! Stacks the file, the environment and the flags into one tree of values.
 
-use std::path::PathBuf;
+use std::{collections::btree_map::Entry, path::PathBuf};
 
 use figment::{
     Figment, Metadata, Profile, Provider,
     providers::{Format, Toml},
     util::nest,
-    value::{Dict, Map, Value},
+    value::{Dict, Map, Tag, Value},
 };
 
 use super::{file, text::trim};
@@ -48,14 +48,79 @@ impl Provider for Layer {
     }
 }
 
+/// All layers as one tree, in which each value knows its source.
+///
+/// A `Figment` would copy the whole tree for each further layer, and for each key that it is asked about.
+pub struct Stack {
+    root: Value,
+    sources: Map<Tag, String>,
+}
+
+/// Which value stays where two layers have the same key.
+#[derive(Clone, Copy, PartialEq)]
+enum Winner {
+    Earlier,
+    Later,
+}
+
+impl Stack {
+    fn new() -> Self {
+        Self { root: Dict::new().into(), sources: Map::new() }
+    }
+
+    pub(super) fn of_values(name: &str, values: Dict) -> Self {
+        let mut stack = Self::new();
+        stack.add(Layer { name: name.into(), values }, Winner::Later);
+        stack
+    }
+
+    fn add(&mut self, layer: Layer, winner: Winner) {
+        let name = layer.name.clone();
+        // Only a figment can give values a tag, and it gives the same one to all values of a layer.
+        let Ok(Value::Dict(_, values)) = Figment::from(layer).find_value("") else { return };
+        self.sources.extend(values.values().next().map(|value| (value.tag(), name)));
+        overlay(&mut self.root, values.into(), winner);
+    }
+
+    pub(super) fn values(&self) -> Dict {
+        self.root.as_dict().cloned().unwrap_or_default()
+    }
+
+    pub(super) fn find(&self, dotted_key: &str) -> Option<&Value> {
+        self.root.find_ref(dotted_key)
+    }
+
+    pub(super) fn source_of(&self, dotted_key: &str) -> Option<&str> {
+        self.sources.get(&self.find(dotted_key)?.tag()).map(String::as_str)
+    }
+}
+
+fn overlay(earlier: &mut Value, later: Value, winner: Winner) {
+    match (earlier, later) {
+        (Value::Dict(tag, table), Value::Dict(later_tag, additions)) => {
+            if winner == Winner::Later {
+                *tag = later_tag;
+            }
+            for (key, value) in additions {
+                match table.entry(key) {
+                    Entry::Occupied(mut known) => overlay(known.get_mut(), value, winner),
+                    Entry::Vacant(free) => _ = free.insert(value),
+                }
+            }
+        }
+        (earlier, later) if winner == Winner::Later => *earlier = later,
+        _ => {}
+    }
+}
+
 impl Sources {
     /// None if the file has a mistake that leaves the meaning of its other lines open.
-    pub(super) fn stack(&self, mistakes: &mut Vec<String>, warnings: &mut Vec<String>) -> Option<Figment> {
-        let mut figment = Figment::new();
+    pub(super) fn stack(&self, mistakes: &mut Vec<String>, warnings: &mut Vec<String>) -> Option<Stack> {
+        let mut stack = Stack::new();
         if let Some(path) = &self.file {
             let name = path.display().to_string();
             let values = file::read(path, &mut |cause| mistakes.push(format!("{name}: {cause}")))?;
-            figment = figment.merge(Layer { name, values });
+            stack.add(Layer { name, values }, Winner::Later);
         }
         // A table comes before its keys.
         let mut environment: Vec<_> = self.environment.iter().collect();
@@ -65,25 +130,24 @@ impl Sources {
             let key = key.to_lowercase().replace("__", ".");
             if key.contains('.') && !is_service_link(&key) || TOP_LEVEL_KEYS.contains(&key.as_str()) {
                 let blank = || single(name, &key, "".into());
-                figment = match trim(text) {
+                match trim(text) {
                     // Such as one that Compose found unset, which must not undo the file's value.
-                    "" => figment.join(blank()),
+                    "" => stack.add(blank(), Winner::Earlier),
                     // Cleared first, so that a table replaces the file's and does not add to it.
-                    _ => figment.merge(blank()).merge(single(name, &key, variable(&key, text))),
-                };
+                    _ => {
+                        stack.add(blank(), Winner::Later);
+                        stack.add(single(name, &key, variable(&key, text)), Winner::Later);
+                    }
+                }
             } else if key != "config" && !is_service_link(&key) {
                 warnings.push(format!("{name} is no setting; two underscores part a section from its key"));
             }
         }
         for flag in &self.flags {
-            figment = figment.merge(single(flag.name, &flag.key, flag.value.as_str().into()));
+            stack.add(single(flag.name, &flag.key, flag.value.as_str().into()), Winner::Later);
         }
-        Some(figment)
+        Some(stack)
     }
-}
-
-pub(super) fn of_values(name: &str, values: Dict) -> Figment {
-    Figment::from(Layer { name: name.into(), values })
 }
 
 fn single(name: &str, key: &str, value: Value) -> Layer {

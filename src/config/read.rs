@@ -13,6 +13,7 @@ use tracing::level_filters::LevelFilter;
 
 use super::{
     allow::allow,
+    layers::Stack,
     routes,
     secret::Spaces,
     table::{ReadContext, Secrets, Table},
@@ -36,8 +37,8 @@ impl Config {
         examine: impl FnOnce(&Self) -> Vec<String>,
     ) -> Result<Self, ConfigErrors> {
         let (mut mistakes, mut warnings) = (Vec::new(), Vec::new());
-        let Some(figment) = sources.stack(&mut mistakes, &mut warnings) else { return Err(ConfigErrors(mistakes)) };
-        let config = Self::from_stack(figment, sources, None, &mut mistakes, warnings);
+        let Some(stack) = sources.stack(&mut mistakes, &mut warnings) else { return Err(ConfigErrors(mistakes)) };
+        let config = Self::from_stack(stack, sources, None, &mut mistakes, warnings);
         mistakes.extend(examine(&config));
         if mistakes.is_empty() { Ok(config) } else { Err(ConfigErrors(mistakes)) }
     }
@@ -48,9 +49,9 @@ impl Config {
         reload::undo_unreloadable(&self.raw.values, &mut new.raw.values, "", needs_restart);
         if !needs_restart.is_empty() {
             let secrets = self.raw.secrets_after_reload(&new.raw);
-            let figment = layers::of_values("with the keys that need a restart unchanged", new.raw.values);
+            let stack = Stack::of_values("with the keys that need a restart unchanged", new.raw.values);
             let mut mistakes = Vec::new();
-            new = Self::from_stack(figment, &self.raw.sources, Some(secrets), &mut mistakes, Vec::new());
+            new = Self::from_stack(stack, &self.raw.sources, Some(secrets), &mut mistakes, Vec::new());
             if !mistakes.is_empty() {
                 return Err(ConfigErrors(mistakes));
             }
@@ -60,13 +61,13 @@ impl Config {
     }
 
     fn from_stack(
-        figment: figment::Figment,
+        stack: Stack,
         sources: &Sources,
         given_secrets: Option<Secrets>,
         mistakes: &mut Vec<String>,
         warnings: Vec<String>,
     ) -> Self {
-        let context = ReadContext::new(figment, sources.file.as_ref(), given_secrets);
+        let context = ReadContext::new(stack, sources.file.as_ref(), given_secrets);
         let mut config = read(&context.root(), warnings);
         config.warnings.extend(context.warnings.take().into_iter().chain(context.placeholders()));
         mistakes.extend(context.mistakes());

@@ -12,13 +12,11 @@ use std::{
     time::Duration,
 };
 
-use figment::{
-    Figment,
-    value::{Dict, Value},
-};
+use figment::value::{Dict, Value};
 
 use super::{
     file::{BACKSLASH_REMEDY, UNREADABLE},
+    layers::Stack,
     secret::{Secret, Spaces},
     text::trim,
 };
@@ -28,9 +26,7 @@ pub type Secrets = BTreeMap<String, Secret>;
 
 /// What all tables of one reading share.
 pub struct ReadContext {
-    figment: Figment,
-    /// All sources as one tree. The figment would copy all of them again for each key that it is asked about.
-    merged: Value,
+    stack: Stack,
     /// Named for a key that no source sets.
     fallback_source: String,
     folder: PathBuf,
@@ -56,11 +52,10 @@ pub struct Table<'a> {
 }
 
 impl ReadContext {
-    pub fn new(figment: Figment, file: Option<&PathBuf>, given_secrets: Option<Secrets>) -> Self {
+    pub fn new(stack: Stack, file: Option<&PathBuf>, given_secrets: Option<Secrets>) -> Self {
         Self {
-            merged: figment.find_value("").unwrap_or_else(|_| Dict::new().into()),
+            stack,
             given_secrets,
-            figment,
             fallback_source: file.map_or("settings".into(), |path| path.display().to_string()),
             folder: file.and_then(|path| path.parent()).map(PathBuf::from).unwrap_or_default(),
             mistakes: RefCell::default(),
@@ -77,7 +72,7 @@ impl ReadContext {
     }
 
     pub fn values(&self) -> Dict {
-        self.merged.as_dict().cloned().unwrap_or_default()
+        self.stack.values()
     }
 
     /// Comes last, because only then is it known where a misplaced key belongs.
@@ -98,7 +93,7 @@ impl ReadContext {
     /// A warning for each key that was copied from an example and not filled in.
     pub fn placeholders(&self) -> Vec<String> {
         let is_unfilled = |value: &Value| value.as_str().is_some_and(|text| text.contains("YOUR_"));
-        let holds_one = |key: &&String| match self.merged.find_ref(key) {
+        let holds_one = |key: &&String| match self.stack.find(key) {
             Some(Value::Array(_, items)) => items.iter().any(is_unfilled),
             value => value.is_some_and(is_unfilled),
         };
@@ -108,8 +103,7 @@ impl ReadContext {
     }
 
     fn source_of(&self, key: &str) -> &str {
-        let source = self.merged.find_ref(key).and_then(|value| self.figment.get_metadata(value.tag()));
-        source.map_or(&self.fallback_source, |source| &source.name)
+        self.stack.source_of(key).unwrap_or(&self.fallback_source)
     }
 }
 
@@ -158,7 +152,7 @@ impl<'a> Table<'a> {
 
     /// Whether any source names that dotted key, from the root.
     pub fn mentions(&self, key: &str) -> bool {
-        self.context.merged.find_ref(key).is_some()
+        self.context.stack.find(key).is_some()
     }
 
     pub fn keys(&self) -> Vec<String> {
