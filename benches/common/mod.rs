@@ -106,7 +106,7 @@ pub async fn seed_sessions(sessions: &Sessions, count: usize) {
             refresh_token: Some(token(count + number)),
             created_at: now(),
             expires_at: now() + DAY_IN_MILLIS,
-            swapped_at: None,
+            exchanged_at: None,
             key_name: None,
         };
         let tokens = vec![Issued::first(ISSUER, token(number), now(), DAY_IN_MILLIS)];
