@@ -122,6 +122,7 @@ impl Lender<'_> {
         let layer = RouteCall { target: &target, operation: &operation, ..self.call };
         let Some(mut credential) = TargetCredential::of(layer, clock::now()).await? else { return Ok(None) };
         if !self.probed.contains(credential.token.token()) {
+            credential.token.prepare_loan().await;
             probe(layer, self.log.clone()).await;
             let Some(renewed) = TargetCredential::of(layer, clock::now()).await? else { return Ok(None) };
             credential = renewed;

@@ -9,10 +9,10 @@ use futures_util::future::BoxFuture;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
+    exchange::{Exchanger, LOAN},
     health::Health,
     lease::{LEASE, Lease},
     source::{MintError, Source},
-    swap::Swapper,
     token_key::{CurrentToken, TokenKey},
 };
 use crate::{
@@ -24,11 +24,14 @@ use crate::{
         Entry, Key, Owner, Sessions,
         record::{ISSUER, Issued, Record, Refusal},
     },
+    store::StoreError,
     system::lock,
     telemetry::Metrics,
 };
 
 const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(40);
+/// A request that already has a token waits no longer than this for an exchange that would end it.
+const MAX_WAIT_FOR_EXCHANGE: Duration = Duration::from_secs(10);
 /// A token is refreshed in the background in its last fifth, or its last five minutes.
 const MAX_HEAD_START: Millis = 5 * MINUTE;
 
@@ -39,15 +42,22 @@ type Outcome = Result<CurrentToken, Problem>;
 #[derive(Clone, Copy, PartialEq)]
 enum Need {
     NewToken,
-    /// The flight has no outcome if the swap does not happen.
-    SwapOnly,
+    /// The flight has no outcome if the exchange does not happen.
+    ExchangeOnly,
+}
+
+/// Which call brought a grant.
+#[derive(Clone, Copy, PartialEq)]
+enum Call {
+    Refresh,
+    Exchange,
 }
 
 pub struct Coordinator {
     pub(super) sessions: Arc<Sessions>,
     metrics: Arc<Metrics>,
     flights: Flights<FlightKey, Option<Outcome>>,
-    pub swapper: Swapper,
+    pub exchanger: Exchanger,
     pub(super) health: Health,
     /// The longest wait for another replica's flight.
     max_wait: Duration,
@@ -70,12 +80,12 @@ fn portal_unavailable(cause: impl Into<String>) -> Problem {
 impl Coordinator {
     pub fn new(sessions: Arc<Sessions>, metrics: Arc<Metrics>, token_timeout: Duration) -> Arc<Self> {
         let flights = Flights::new(sessions.tasks.clone());
-        let swapper = Swapper::new(sessions.clone(), metrics.clone());
+        let exchanger = Exchanger::new(sessions.clone(), metrics.clone());
         Arc::new(Self {
             sessions,
             metrics,
             flights,
-            swapper,
+            exchanger,
             health: Health::default(),
             max_wait: 2 * token_timeout + LEASE,
             portal_calls: Mutex::default(),
@@ -110,13 +120,13 @@ impl Coordinator {
     pub fn replace(self: &Arc<Self>, token_key: &TokenKey, stale: u64) -> BoxFuture<'static, Outcome> {
         let (this, token_key) = (self.clone(), token_key.clone());
         Box::pin(async move {
-            // A swap waits long for its reply, and no request should.
-            let may_swap = token_key.server.is_none() && this.swapper.is_due(&token_key.entry, clock::now());
-            let max_wait = if may_swap { this.max_wait } else { Duration::MAX };
+            // An exchange waits long for its reply, and no request should.
+            let may_exchange = token_key.server.is_none() && this.exchanger.is_due(&token_key.entry, clock::now());
+            let max_wait = if may_exchange { this.max_wait } else { Duration::MAX };
             loop {
                 match timeout(max_wait, this.flight(&token_key, stale, Need::NewToken).outcome()).await {
                     Ok(Some(Some(outcome))) => return outcome,
-                    // That flight was only for a swap.
+                    // That flight was only for an exchange.
                     Ok(Some(None)) => {}
                     Ok(None) => return Err(portal_unavailable("The refresh stopped unexpectedly.")),
                     Err(_) => return Err(portal_unavailable("An earlier call for a token has not ended.")),
@@ -125,11 +135,39 @@ impl Coordinator {
         })
     }
 
-    /// Swaps the session's refresh token in the background, if that is due.
+    /// Exchanges the session's refresh token in the background, if that is due.
     pub fn keep_alive(self: &Arc<Self>, entry: &Arc<Entry>, source: &Arc<dyn Source>, now: Millis) {
-        if self.swapper.is_due(entry, now) {
+        if self.exchanger.is_due(entry, now) {
             let token_key = TokenKey { entry: entry.clone(), source: source.clone(), server: None };
-            self.flight(&token_key, entry.record().generation(ISSUER), Need::SwapOnly);
+            self.flight(&token_key, entry.record().generation(ISSUER), Need::ExchangeOnly);
+        }
+    }
+
+    /// Returns once no replica is exchanging the session's refresh token, and an exchange that is due has been made.
+    pub(super) async fn wait_for_exchange(self: &Arc<Self>, token_key: &TokenKey) {
+        let (entry, parent) = (&token_key.entry, TokenKey { server: None, ..token_key.clone() });
+        let flights = async {
+            while self.exchanger.is_near(entry) {
+                let generation = entry.record().generation(ISSUER);
+                // A flight that finds a newer token ends without having waited for the lease, so another follows.
+                if !matches!(self.flight(&parent, generation, Need::ExchangeOnly).outcome().await, Some(Some(Ok(_)))) {
+                    break;
+                }
+            }
+        };
+        let _ = timeout(MAX_WAIT_FOR_EXCHANGE, flights).await;
+    }
+
+    /// Keeps exchanges from ending the session's tokens while a print service needs them.
+    pub async fn hold_off_exchanges(self: &Arc<Self>, token_key: &TokenKey) {
+        // One that is due goes first, because a print may be the only use that the session gets in time.
+        self.wait_for_exchange(token_key).await;
+        if self.exchanger.is_near(&token_key.entry) {
+            let until = clock::now() + LOAN;
+            token_key.entry.update(|record| record.lent_until = record.lent_until.max(until));
+            self.sessions.sync_if_possible(&token_key.entry).await;
+            // One may have begun before the store had the loan.
+            self.wait_for_exchange(token_key).await;
         }
     }
 
@@ -151,7 +189,7 @@ impl Coordinator {
         let (began, began_at, mut waited) = (Instant::now(), clock::now(), false);
         loop {
             let is_ours = lease.acquire().await;
-            // After the lease, because its last holder stored a token just before letting go.
+            // The sync follows the lease, because the lease's last holder stored a token just before letting go.
             self.sessions.sync_if_possible(&token_key.entry).await;
             let outcome = match settled(waited && stale > 0 && token_key.was_issued_since(began_at)) {
                 outcome @ Some(_) => outcome,
@@ -173,13 +211,13 @@ impl Coordinator {
     }
 
     async fn obtain_and_store(self: &Arc<Self>, token_key: &TokenKey, stale: u64, need: Need) -> Option<Outcome> {
-        let asked_at = clock::now();
         if token_key.server.is_none()
-            && let Some(grant) = self.swapper.swap_if_due(token_key).await
+            && let Some(grant) = self.exchanger.exchange_if_due(token_key).await
         {
-            return Some(self.store(token_key, stale, grant, asked_at).await);
+            // Dated by its arrival, the token counts as newer than all that the exchange has ended.
+            return Some(self.store(token_key, stale, grant, clock::now(), Call::Exchange).await);
         }
-        if need == Need::SwapOnly { None } else { Some(self.mint_and_store(token_key, stale).await) }
+        if need == Need::ExchangeOnly { None } else { Some(self.mint_and_store(token_key, stale).await) }
     }
 
     async fn mint_and_store(self: &Arc<Self>, token_key: &TokenKey, stale: u64) -> Outcome {
@@ -189,7 +227,7 @@ impl Coordinator {
         }
         let grant = loop {
             let minted = match &token_key.server {
-                Some(server) => Some(self.exchange(token_key, server).await?),
+                Some(server) => Some(self.server_token(token_key, server).await?),
                 None => self.mint(token_key).await?,
             };
             match (minted, token_key.newer_than(stale, false)) {
@@ -198,27 +236,32 @@ impl Coordinator {
                 (None, None) => {}
             }
         };
-        self.store(token_key, stale, grant, asked_at).await
+        self.store(token_key, stale, grant, asked_at, Call::Refresh).await
     }
 
-    async fn store(&self, token_key: &TokenKey, stale: u64, grant: Grant, asked_at: Millis) -> Outcome {
+    async fn store(&self, token_key: &TokenKey, stale: u64, grant: Grant, issued_at: Millis, call: Call) -> Outcome {
         let entry = &token_key.entry;
         self.health.portal_answered(entry.key);
         if entry.key.owner == Owner::Person {
-            *lock(&self.portal_calls) = PortalCalls { succeeded_at: Some(asked_at), failure: None };
+            *lock(&self.portal_calls) = PortalCalls { succeeded_at: Some(issued_at), failure: None };
         }
-        let issued = Issued::first(token_key.audience(), grant.token, asked_at, grant.lifetime);
+        let issued = Issued::first(token_key.audience(), grant.token, issued_at, grant.lifetime);
         entry.update(|record| {
             record.succeed(issued.clone());
             if let (Some(sign_in), Some(rotated)) = (&mut record.sign_in, &grant.refresh_token) {
                 sign_in.refresh_token = Some(rotated.clone());
-                let end = (asked_at + grant.refresh_lifetime.unwrap_or(0)).min(self.sessions.latest_end_of(sign_in));
-                if sign_in.would_gain_from(end) {
-                    (sign_in.expires_at, sign_in.swapped_at) = (end, Some(asked_at));
+                let end = (issued_at + grant.refresh_lifetime.unwrap_or(0)).min(self.sessions.latest_end_of(sign_in));
+                // An exchange can also shorten the life, and the next one must then come sooner.
+                if call == Call::Exchange || sign_in.would_gain_from(end) {
+                    sign_in.expires_at = end;
+                    sign_in.exchanged_at = Some(issued_at);
                 }
             }
         });
         self.sessions.sync_if_possible(entry).await;
+        if let Some(refresh_token) = grant.refresh_token {
+            self.exchanger.revoke_if_signed_out(token_key.clone(), refresh_token);
+        }
         if entry.is_ended() {
             return Err(Problem::signed_out());
         }
@@ -276,10 +319,15 @@ impl Coordinator {
         if !entry.is_ended() && is_rotated() {
             return Ok(());
         }
-        tracing::info!(
-            user = tried.sign_in.as_ref().map(|sign_in| &*sign_in.person.username),
-            "the portal ended a sign-in"
-        );
+        let user = tried.sign_in.as_ref().map(|sign_in| &*sign_in.person.username);
+        if let Some(dead) = refresh_token(tried).filter(|_| !entry.is_ended())
+            && self.exchanger.may_have_successor(&dead).await?
+        {
+            let cause = "another replica has swapped a refresh token, and has not yet stored the new one";
+            tracing::warn!(user, "{cause}");
+            return Err(StoreError::Unavailable(cause.into()).into());
+        }
+        tracing::info!(user, "the portal ended a sign-in");
         self.sessions.abandon(entry.key).await;
         Err(Problem::signed_out())
     }
@@ -302,10 +350,10 @@ impl Coordinator {
     }
 
     /// If the portal's token has died too, this heals both.
-    async fn exchange(self: &Arc<Self>, token_key: &TokenKey, server: &str) -> Result<Grant, Problem> {
+    async fn server_token(self: &Arc<Self>, token_key: &TokenKey, server: &str) -> Result<Grant, Problem> {
         let parent = TokenKey { server: None, ..token_key.clone() };
-        let (exchanged, current) = self.exchange_with_retries(&parent, server).await?;
-        match exchanged {
+        let (answer, current) = self.server_token_with_retries(&parent, server).await?;
+        match answer {
             Ok(grant) => {
                 self.metrics.count_refresh("federated", "ok");
                 Ok(grant)
@@ -329,6 +377,6 @@ impl Coordinator {
 
     pub fn evict_old_failures(&self) {
         self.health.sweep();
-        self.swapper.sweep();
+        self.exchanger.sweep();
     }
 }

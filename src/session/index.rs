@@ -63,7 +63,7 @@ impl PersonIndex {
             store,
             lifetime: Duration::from_millis(max_age),
             locks: Default::default(),
-            // Untracked: an unfinished scan is no reason to delay an exit.
+            // These tasks are not tracked, because an unfinished scan is no reason to delay an exit.
             scans: Flights::new(Default::default()),
             next_scan_at: 0.into(),
             listing: Mutex::default(),
@@ -87,7 +87,7 @@ impl PersonIndex {
                 return Ok(());
             }
             let json = serde_json::to_vec(&IndexRecord { format: FORMAT, ..new }).unwrap_or_default();
-            if self.store.swap(name, stored.as_deref(), Some((&json, self.lifetime))).await? {
+            if self.store.compare_and_set(name, stored.as_deref(), Some((&json, self.lifetime))).await? {
                 return Ok(());
             }
         }

@@ -98,7 +98,7 @@ impl Sessions {
     }
 
     pub fn open(config: &Config) -> anyhow::Result<Arc<Self>> {
-        // The store first: one of a newer format is refused before anything is written beside it.
+        // The store is opened first, so that one of a newer format is refused before a key is written beside it.
         let store = store::open(config)?;
         let browsers = Lifetime::new(config.session.idle_timeout, config.session.max_age);
         let keys = Lifetime::new(config.personal_keys.idle_timeout, config.personal_keys.max_age);
@@ -114,7 +114,7 @@ impl Sessions {
         sign_in.created_at + self.lifetime(sign_in.key_name.is_some()).max_age
     }
 
-    /// When the session ends, unless its refresh token is swapped for a new one.
+    /// When the session ends, unless its refresh token is exchanged for a new one.
     pub fn end_of(&self, sign_in: &SignIn) -> Millis {
         sign_in.expires_at.min(self.latest_end_of(sign_in))
     }
@@ -147,24 +147,34 @@ impl Sessions {
         Ok(())
     }
 
-    /// Found, absent or unavailable; unavailable never means signed out.
+    /// Finds a session and notes its use. An error says nothing about the session, and never means signed out.
     pub async fn find(self: &Arc<Self>, key: Key, now: Millis) -> Result<Option<Arc<Entry>>, StoreError> {
-        let cached = self.cache.get(&key).map(|entry| entry.clone()).filter(|entry| self.is_usable(entry, now));
-        let entry = match cached {
-            Some(entry) => entry,
-            None => match Box::pin(self.find_in_store(key, now)).await? {
-                Some(entry) => entry,
-                None => return Ok(None),
-            },
-        };
-        entry.used_at.store(now, Relaxed);
+        Ok(self.look_up(key, now).await?.inspect(|entry| {
+            entry.used_at.store(now, Relaxed);
+            self.sync_if_due(entry, now);
+        }))
+    }
+
+    /// Like [`Self::find`], but is no use of the session.
+    pub async fn peek(self: &Arc<Self>, key: Key, now: Millis) -> Result<Option<Arc<Entry>>, StoreError> {
+        Ok(self.look_up(key, now).await?.inspect(|entry| self.sync_if_due(entry, now)))
+    }
+
+    async fn look_up(&self, key: Key, now: Millis) -> Result<Option<Arc<Entry>>, StoreError> {
+        let cached = self.cache.get(&key).map(|entry| entry.clone());
+        match cached.filter(|entry| self.is_usable(entry, now)) {
+            Some(entry) => Ok(Some(entry)),
+            None => Box::pin(self.find_in_store(key, now)).await,
+        }
+    }
+
+    fn sync_if_due(self: &Arc<Self>, entry: &Arc<Entry>, now: Millis) {
         let synced_at = entry.synced_at.load(Relaxed);
         let is_due = now.abs_diff(synced_at) > self.sync_every() && !self.availability.is_down();
         if is_due && entry.synced_at.compare_exchange(synced_at, now, Relaxed, Relaxed).is_ok() {
             let (sessions, entry) = (self.clone(), entry.clone());
             self.tasks.spawn(async move { sessions.sync(&entry).await });
         }
-        Ok(Some(entry))
     }
 
     fn is_usable(&self, entry: &Entry, now: Millis) -> bool {
@@ -181,7 +191,7 @@ impl Sessions {
                     return self.confirm_absence(key).await.map(|()| None);
                 };
                 let Some(record) = self.unseal(key, &sealed)? else { return Ok(None) };
-                // One under an old key, or long unused, is due at once to be written anew.
+                // A record that is sealed with an old key, or was long unused, is due at once to be written anew.
                 let is_current = self.sealer.used_first_key(&sealed) && now < record.last_used + self.sync_every();
                 let synced_at = if is_current { now } else { 0 };
                 self.cache.entry(key).or_insert_with(|| Entry::new(key, record, synced_at)).clone()

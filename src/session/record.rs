@@ -26,6 +26,9 @@ pub struct Record {
     /// One for each audience.
     pub tokens: Vec<Issued>,
     pub lent: Vec<Issued>,
+    /// Until when a print may need the tokens, which an exchange would end. Older versions drop this and do not wait.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub lent_until: Millis,
     pub refusal: Option<Refusal>,
 }
 
@@ -37,9 +40,9 @@ pub struct SignIn {
     pub created_at: Millis,
     /// When the refresh token ends, or `max_age` if that comes first.
     pub expires_at: Millis,
-    /// When the refresh token was last swapped. Version 0.1 drops this, which only brings the next swap forward.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub swapped_at: Option<Millis>,
+    /// When the refresh token was last exchanged. Version 0.1 drops this, which only brings the next exchange forward.
+    #[serde(rename = "swapped_at", default, skip_serializing_if = "Option::is_none")]
+    pub exchanged_at: Option<Millis>,
     /// Set for a personal key.
     pub key_name: Option<Arc<str>>,
 }
@@ -65,10 +68,14 @@ pub struct Refusal {
     pub message: String,
 }
 
+fn is_zero(moment: &Millis) -> bool {
+    *moment == 0
+}
+
 impl SignIn {
     /// The whole life of the current refresh token.
     pub fn refresh_lifetime(&self) -> Millis {
-        self.expires_at.saturating_sub(self.swapped_at.unwrap_or(self.created_at))
+        self.expires_at.saturating_sub(self.exchanged_at.unwrap_or(self.created_at))
     }
 
     /// Whether that end is later than the current one by more than rounding explains.
@@ -85,7 +92,7 @@ impl Issued {
 
 impl Record {
     pub fn token(&self, audience: &str) -> Option<&Issued> {
-        // Not `==`: with AVX-512, glibc's memcmp stalls on an empty text, which points nowhere.
+        // `==` would call glibc's memcmp, which with AVX-512 stalls on the dangling pointer of an empty text.
         self.tokens.iter().find(|issued| issued.audience.bytes().eq(audience.bytes()))
     }
 
@@ -124,12 +131,19 @@ impl Record {
     pub fn merge(&mut self, other: &Self) {
         let other_refreshed_later = other.generation(ISSUER) > self.generation(ISSUER);
         if let (Some(ours), Some(theirs)) = (&mut self.sign_in, &other.sign_in) {
-            if other_refreshed_later {
+            // An exchange ends every earlier refresh token, even one that a later refresh was still able to use.
+            // Equal ends mean the same exchange, whose time version 0.1 may have dropped.
+            let same_exchange = theirs.expires_at == ours.expires_at || theirs.exchanged_at == ours.exchanged_at;
+            let theirs_is_newer =
+                if same_exchange { other_refreshed_later } else { theirs.exchanged_at > ours.exchanged_at };
+            if theirs_is_newer {
                 ours.refresh_token.clone_from(&theirs.refresh_token);
-                (ours.expires_at, ours.swapped_at) = (theirs.expires_at, theirs.swapped_at);
+                ours.expires_at = theirs.expires_at;
+                ours.exchanged_at = theirs.exchanged_at;
             }
             if theirs.confirmed_at > ours.confirmed_at {
-                (ours.person, ours.confirmed_at) = (theirs.person.clone(), theirs.confirmed_at);
+                ours.person = theirs.person.clone();
+                ours.confirmed_at = theirs.confirmed_at;
             }
         }
         for issued in &other.tokens {
@@ -138,10 +152,46 @@ impl Record {
             }
         }
         other.lent.iter().for_each(|issued| self.lend(issued));
+        self.lent_until = self.lent_until.max(other.lent_until);
         self.last_used = self.last_used.max(other.last_used);
         let until = |record: &Self| record.refusal.as_ref().map(|refusal| refusal.until);
         if until(other) > until(self) {
             self.refusal.clone_from(&other.refusal);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn record(refresh_token: &str, exchanged_at: Option<Millis>, expires_at: Millis, refreshed_at: Millis) -> Record {
+        let person = Person { username: "editor".into(), full_name: String::new(), org_id: None, groups: Vec::new() };
+        let sign_in = SignIn {
+            person,
+            confirmed_at: 0,
+            refresh_token: Token::new(refresh_token),
+            created_at: 0,
+            expires_at,
+            exchanged_at,
+            key_name: None,
+        };
+        let tokens = vec![Issued::first(ISSUER, Token::new("access").unwrap(), refreshed_at, 10)];
+        Record { sign_in: Some(sign_in), tokens, ..Record::default() }
+    }
+
+    #[test]
+    fn a_merge_in_either_order_keeps_the_refresh_token_of_the_latest_exchange_whatever_the_clocks_say() {
+        let cases = [
+            (record("dead", None, 100, 75), record("new", Some(70), 170, 70)),
+            (record("dead", Some(70), 170, 145), record("shorter", Some(140), 150, 140)),
+            (record("dead", Some(70), 170, 70), record("rotated-by-version-0.1", None, 170, 80)),
+        ];
+        for (older, newer) in cases {
+            for (mut ours, theirs) in [(older.clone(), &newer), (newer.clone(), &older)] {
+                ours.merge(theirs);
+                assert!(ours.sign_in == newer.sign_in);
+            }
         }
     }
 }

@@ -17,7 +17,8 @@ impl Sessions {
     pub(super) async fn write(&self, key: Key, expected: Option<&[u8]>, record: &Record) -> Result<bool, StoreError> {
         let lifetime = Duration::from_millis(self.expiry(record, 0).saturating_sub(clock::now()));
         let (name, epoch) = (key.to_string(), self.store.epoch());
-        let is_written = self.store.swap(&name, expected, Some((&self.sealer.seal(&name, record), lifetime))).await?;
+        let is_written =
+            self.store.compare_and_set(&name, expected, Some((&self.sealer.seal(&name, record), lifetime))).await?;
         if is_written {
             self.written.entry(key).or_insert_with(|| Written::record(epoch)).again();
         }
@@ -53,7 +54,8 @@ impl Sessions {
             let stored = match (stored, entry.key.owner) {
                 (Some(stored), _) => stored,
                 (None, Owner::SharedCredential) => Record::default(),
-                // A new key reaches the replicas one by one. A retired one never comes back.
+                // A new sealing key reaches the replicas one by one, so an unreadable record gets some time.
+                // After that, its key is taken to be retired.
                 (None, Owner::Person) if sealed.is_some() => {
                     if began < *unreadable_since.get_or_insert(began) + self.sync_every() {
                         return Err(StoreError::Unavailable("a record is under an unknown key".into()));

@@ -81,7 +81,8 @@ async fn p3_a_thousand_requests_of_two_people_cause_two_refreshes() {
     // With a thousand, every program under the same wine stalls for minutes.
     const REQUESTS: usize = if cfg!(windows) { 100 } else { 1000 };
     rlimit::increase_nofile_limit(8192).unwrap();
-    let world = World::start("").await;
+    // Each of the two must leave as many turns free as they hold.
+    let world = World::start("outbound.max_connections = 2000").await;
     let people = [("editor", world.sign_in("editor").await), ("planner", world.sign_in("planner").await)];
     let gate = world.sim.hold_service_calls();
     let mut requests = Vec::new();

@@ -137,15 +137,10 @@ async fn s8_a_callback_works_once_and_only_in_its_own_browser_and_two_tabs_both_
 async fn s14_begun_sign_ins_cost_the_server_nothing_and_the_browser_little() {
     let world = World::start("log.requests = false").await;
     let editor = world.sign_in("editor").await;
-    let stored = || {
-        world
-            .proxy
-            .launch
-            .path("data")
-            .read_dir()
-            .unwrap()
-            .map(|file| file.unwrap().metadata().unwrap().len())
-            .sum::<u64>()
+    // The index and the probe are written in the background, whatever strangers do.
+    let stored = || -> u32 {
+        let size = "SELECT sum(length(value)) FROM entries WHERE key NOT LIKE 'index:%' AND key NOT LIKE 'probe:%'";
+        world.proxy.launch.database().query_row(size, [], |row| row.get(0)).unwrap()
     };
     let (before, stranger) = (stored(), world.proxy.browser());
     stream::iter(0..10_000)

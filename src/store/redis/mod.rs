@@ -46,7 +46,7 @@ const SENTINEL_TIMEOUT: Duration = Duration::from_millis(1250);
 const SENTINEL_BACKOFF: Duration = Duration::from_secs(5);
 
 /// No value is empty, so an empty argument means none.
-const SWAP: &str = "
+const COMPARE_AND_SET: &str = "
     if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end
     if ARGV[2] == '' then redis.call('DEL', KEYS[1]) else redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3]) end
     return 1";
@@ -188,7 +188,8 @@ impl Redis {
         if link.is_err() {
             // This Sentinel may be cut off from the others, and have missed a failover.
             let sentinels = &mut *self.sentinel.lock().await;
-            (sentinels.connection, sentinels.turn) = (None, sentinels.turn + 1);
+            sentinels.connection = None;
+            sentinels.turn += 1;
         }
         link
     }
@@ -203,7 +204,7 @@ impl Redis {
         {
             login = login.set_password(password.expose_secret());
         }
-        // A replica's "absent" could not be believed.
+        // Only a master will do, because a Redis replica may lack a session that exists.
         let is_replica = || unavailable("this Redis is a replica, not the master");
         let mut may_follow = true;
         let mut connection = loop {
@@ -274,7 +275,7 @@ impl Redis {
     }
 
     /// Redis closes connections at a restart or a failover, and we learn of it only by using one. So
-    /// that is worth a second try, in which a swap that had worked merely looks as if it had lost.
+    /// that is worth a second try, in which a write that had worked merely looks as if it had lost.
     /// In a cluster, a replaced master says instead that the key has moved.
     async fn run_with_retry<T: FromRedisValue>(&self, command: &Cmd) -> Result<RedisResult<T>, StoreError> {
         match self.run_once(command).await? {
@@ -304,7 +305,7 @@ impl Redis {
             // Other replicas, too, now hold what they could not write.
             Err(error) if refuses_only_writes(error) => drop(self.epoch.fetch_add(1, Relaxed)),
             Err(error) if spans_slots(error) => {}
-            // Whether it timed out, is loading or has become a replica: start afresh.
+            // A new connection is the remedy whether the server timed out, is loading or has become a replica.
             Err(_) => self.discard_link(&link),
             Ok(_) => {}
         }
@@ -322,11 +323,16 @@ impl Store for Redis {
         self.run(cmd("GET").arg(namespaced(key))).await
     }
 
-    async fn swap(&self, key: &str, expected: Option<&[u8]>, new: Option<Expiring<'_>>) -> Result<bool, StoreError> {
+    async fn compare_and_set(
+        &self,
+        key: &str,
+        expected: Option<&[u8]>,
+        new: Option<Expiring<'_>>,
+    ) -> Result<bool, StoreError> {
         let (value, lifetime) = new.unwrap_or_default();
         self.run(
             cmd("EVAL")
-                .arg(SWAP)
+                .arg(COMPARE_AND_SET)
                 .arg(1)
                 .arg(namespaced(key))
                 .arg(expected.unwrap_or_default())
@@ -340,7 +346,7 @@ impl Store for Redis {
         let (name, kept) = (namespaced(key), DELETIONS_KEPT.as_secs());
         match self.run_with_retry(cmd("EVAL").arg(DELETE).arg(2).arg(DELETIONS).arg(&name).arg(key).arg(kept)).await? {
             Err(error) if spans_slots(&error) => {
-                // Listed first, because a replica may write back a record that is gone and not listed.
+                // The key is listed first, because a replica may write back a record that is gone and not listed.
                 self.run::<()>(cmd("EVAL").arg(DELETE).arg(1).arg(DELETIONS).arg(key).arg(kept)).await?;
                 self.run(cmd("DEL").arg(&name)).await
             }
