@@ -68,7 +68,9 @@ async fn p8_no_file_is_prepared_for_a_caller_who_has_left() {
     let (authority, launch) = (Authority::new(), Launch::default());
     let text: String =
         (0..LENGTH / 8).map(|number| format!("{:08x}", (number * number * 2_654_435_761) as u32)).collect();
-    (0..80).for_each(|number| drop(launch.write(&format!("www/{number}.js"), &text)));
+    for number in 0..80 {
+        launch.write(&format!("www/{number}.js"), &text);
+    }
     launch.write("www/small.js", "a");
     let world = World::launch(start_sim().await, "frontend.dir = 'www'", launch.with_tls(&authority)).await;
     let editor = world.proxy.browser().over_http2(&authority).signed_in("editor").await;
