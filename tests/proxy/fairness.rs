@@ -67,7 +67,7 @@ async fn p8_no_file_is_prepared_for_a_caller_who_has_left() {
     const LENGTH: u64 = 1 << 20;
     let (authority, launch) = (Authority::new(), Launch::default());
     let text: String =
-        (0..LENGTH / 8).map(|number| format!("{:08x}", (number * number * 2_654_435_761) as u32)).collect();
+        (0..LENGTH / 8).map(|number| format!("{:08x}", (number * number).wrapping_mul(2_654_435_761) as u32)).collect();
     for number in 0..80 {
         launch.write(&format!("www/{number}.js"), &text);
     }
