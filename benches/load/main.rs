@@ -20,6 +20,7 @@ mod peers;
 mod people;
 mod process;
 mod report;
+mod stalled;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 mod upstream;
@@ -50,6 +51,8 @@ enum Bench {
     Compare(compare::Options),
     /// Memory when idle, with many connections and with huge bodies; a crowd at one expiry.
     Footprint(footprint::Options),
+    /// Memory under a cap, while thousands of clients read nothing of a large reply. Needs prlimit.
+    Stalled(stalled::Options),
     /// For sizing: signed-in people pan maps and edit while their tokens expire.
     People(people::Options),
 }
@@ -67,6 +70,7 @@ async fn main() -> Result<()> {
             Bench::Distance(options) => distance::run(options).await,
             Bench::Compare(options) => compare::run(options).await,
             Bench::Footprint(options) => footprint::run(options).await,
+            Bench::Stalled(options) => stalled::run(options).await,
             Bench::People(options) => people::run(options).await,
         }
     };

@@ -63,6 +63,9 @@ pub async fn serve(
         open.dec();
     });
     let Ok(socket) = socket.set_nodelay(true).and_then(|()| TcpStream::from_std(socket)) else { return };
+    // The kernel would take megabytes for a stalled reader, and a container's limit counts those too.
+    #[cfg(target_os = "linux")]
+    let _ = socket2::SockRef::from(&socket).set_tcp_notsent_lowat(BUFFER as u32);
     let limits = &shared.startup_config.limits;
     let socket = ClientStream::new(socket, limits.send_timeout, (counted, permit));
     let client = Client { peer, writer: socket.writer(), congestion: socket.congestion.clone() };
