@@ -86,9 +86,9 @@ pub async fn run(mut options: Options) -> Result<()> {
     for &thing in if options.only.is_empty() { Thing::value_variants() } else { &options.only } {
         for (&callers, is_http2) in callers.iter().flat_map(|callers| [(callers, false), (callers, true)]) {
             let name = format!("{thing:?}, {}, {callers} callers", if is_http2 { "HTTP/2" } else { "HTTP/1.1" });
-            eprintln!("{name}");
             let crowd = Crowd { options: &options, thing, callers, is_http2 };
             let (peak, is_newcomer_served) = crowd.measure(&binary).await.with_context(|| name.clone())?;
+            eprintln!("{name}: {peak:.0} MB");
             figures.add(format!("{name}: peak resident"), peak, "MB");
             figures.count(format!("{name}: a newcomer's query is answered"), is_newcomer_served.into());
         }
@@ -116,6 +116,7 @@ impl Crowd<'_> {
         let Certificates { ca_file, identity_file } = Certificates::write(folder.path())?;
         let settings = format!(
             "trusted_proxies = ['127.0.0.1']
+            shutdown.timeout = '100ms'
             outbound.ca_file = {ca_file:?}
             frontend = {{ dir = {:?}, access = 'public' }}
             routes.gis = {{ access = 'public', credential = 'app' }}
