@@ -45,6 +45,8 @@ mod config;
 
 mod telemetry;
 
+mod errors;
+
 mod cache;
 
 mod flights;

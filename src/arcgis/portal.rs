@@ -12,11 +12,8 @@ use super::{Token, transport::Transport};
 use crate::{
     clock::{self, MINUTE, Millis, SECOND},
     config::{self, BaseUrl, Binding, Config, Route},
-    http::{
-        client::{connect::Connector, remedy, remedy_once_connected},
-        form, headers, root_cause,
-        windows_auth::windows_authentication,
-    },
+    errors::{ConnectionFault, advice},
+    http::{client::connect::Connector, form, headers, root_cause, windows_auth::windows_authentication},
 };
 
 /// `community/self` of someone in 512 groups is the largest reply.
@@ -377,10 +374,12 @@ fn number(value: &Value) -> Option<i64> {
 
 async fn read<T: DeserializeOwned>(request: reqwest::RequestBuilder) -> Result<DatedReply<T>, CallError> {
     let failed = |error: reqwest::Error| {
-        let has_connected = !error.is_connect() && !error.is_timeout();
+        let fault = match error.is_connect() || error.is_timeout() {
+            true => ConnectionFault::of_connecting(&error),
+            false => ConnectionFault::once_connected(&error),
+        };
         let cause = if error.is_timeout() { "no answer in time".into() } else { root_cause(&error.without_url()) };
-        let remedy = if has_connected { remedy_once_connected(&cause) } else { remedy(&cause) };
-        CallError::Unavailable(format!("The call failed: {cause}. {remedy}"))
+        CallError::Unavailable(format!("The call failed: {cause}. {}", advice(fault)))
     };
     let mut response = request.send().await.map_err(failed)?;
     let status = response.status();

@@ -66,7 +66,7 @@ fn is_ogc_exception(reply: &Response) -> bool {
 }
 
 /// Which of its two codes a rejection has.
-fn rejection_code(reply: &Response) -> u16 {
+pub fn rejection_code(reply: &Response) -> u16 {
     let says_498 = || {
         error_start(reply.headers(), reply.body().in_hand())
             .is_some_and(|start| memchr::memmem::find(&start, b"498").is_some())

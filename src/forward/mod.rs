@@ -23,13 +23,20 @@ mod request_headers;
 mod route_call;
 mod scrubbed_reply;
 mod sender;
+mod trial_request;
 mod web_map;
 
 use std::borrow::Cow;
 
 pub use self::{
-    presentation::Addressing, redirect::Redirect, reply_headers::make_private, request::UpstreamRequest,
-    request_headers::take_headers, route_call::RouteCall, sender::Sender,
+    presentation::Addressing,
+    redirect::Redirect,
+    reply_headers::make_private,
+    request::{Authorization, Carrier, UpstreamRequest},
+    request_headers::take_headers,
+    route_call::RouteCall,
+    sender::Sender,
+    trial_request::TrialRequest,
 };
 use self::{presentation::Client, request_edits::RequestEdits};
 use crate::{

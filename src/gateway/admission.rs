@@ -1,7 +1,7 @@
 //! The decision that let a request in. An upload, a download or a WebSocket can outlast a reload, and is then
 //! routed and judged again, as a new request would be.
 
-use std::sync::Arc;
+use std::{net::Ipv4Addr, sync::Arc};
 
 use http::{HeaderValue, Method, Uri, header};
 
@@ -9,6 +9,7 @@ use super::{
     call::Call,
     caller::Caller,
     process::{Policy, ProcessState},
+    state::Gateway,
 };
 use crate::{
     clock::Millis,
@@ -70,6 +71,21 @@ impl Admission {
             has_body: call.body.is_some() || call.buffered.is_some(),
             listed_origin: call.cors_origin.clone(),
             referer: has_legacy_paths.then(|| call.headers.get(header::REFERER).cloned()).flatten(),
+        }
+    }
+
+    /// For a read that a command sends of its own accord. A command never reloads, so it is not judged again.
+    pub fn of_own_read(gateway: &Gateway) -> Self {
+        Self {
+            caller: Caller::visitor(Ipv4Addr::LOCALHOST.into()),
+            route: None,
+            is_write: false,
+            generation: gateway.generation,
+            method: Method::GET,
+            uri: Uri::default(),
+            has_body: false,
+            listed_origin: None,
+            referer: None,
         }
     }
 

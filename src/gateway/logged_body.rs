@@ -37,11 +37,11 @@ impl LoggedBody {
     fn note_failure(&mut self, error: &BoxError) {
         let (log, cause) = (&mut self.log, root_cause(&**error));
         if let Some(refusal) = error.downcast_ref::<Problem>() {
-            log.error = Some(refusal.kind.code());
+            log.error = Some(refusal.kind);
             return log.explain("A reload took away access to a reply that was under way.", vec![cause]);
         }
         tracing::warn!(route = log.route.as_deref(), id = log.id(), cause, "a reply broke off midway");
-        log.error = Some(if is_timeout(&**error) { Kind::UpstreamSlow } else { Kind::UpstreamBroken }.code());
+        log.error = Some(if is_timeout(&**error) { Kind::UpstreamSlow } else { Kind::UpstreamBroken });
         log.cut_off = Some(CutOff::Upstream);
         log.explain("The reply broke off midway.", vec![cause]);
     }

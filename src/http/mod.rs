@@ -23,11 +23,8 @@ pub mod threads;
 pub mod windows_auth;
 pub mod write_batch;
 
-pub use self::{
-    body::Body,
-    caller_id::CallerId,
-    problem::{Kind, Problem},
-};
+pub use self::{body::Body, caller_id::CallerId, problem::Problem};
+pub use crate::errors::Kind;
 
 pub type Response = http::Response<Body>;
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;

@@ -22,7 +22,7 @@ impl RateLimit {
     pub fn check(&self, key: CallerId) -> Result<(), Problem> {
         self.0.check_key(&key).map_err(|until| {
             let retry_after = until.wait_time_from(self.0.clock().now()).as_secs() + 1;
-            Problem::new(Kind::RateLimited { retry_after }, "Too many requests for this route's rate_limit.")
+            Problem::new(Kind::RateLimited, "Too many requests for this route's rate_limit.").retry_after(retry_after)
         })
     }
 

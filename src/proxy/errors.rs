@@ -17,7 +17,7 @@ use crate::{
 
 pub fn reply(mut problem: Problem, call: &mut Call) -> Response {
     let (gateway, uri) = (call.gateway, &call.uri.clone());
-    call.log.error = Some(problem.kind.code());
+    call.log.error = Some(problem.kind);
     // The details of a client's own mistake may repeat what it sent.
     let details =
         if problem.kind.is_fault() || problem.kind == Kind::WrongMethod { problem.details.clone() } else { Vec::new() };
@@ -58,13 +58,14 @@ fn deep_link(gateway: &Gateway, uri: &Uri) -> String {
 pub fn log_unreadable(worker: &Worker, peer: IpAddr, error: &hyper::Error) {
     let cause = error.to_string();
     let (kind, status) = match error.is_parse_too_large() {
+        // hyper has one predicate for a long URL and a long head, and tells them apart only in its text.
         true if cause.contains("URI") => (Kind::UrlTooLong, StatusCode::URI_TOO_LONG),
         true => (Kind::BadRequest, StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE),
         false => (Kind::BadRequest, StatusCode::BAD_REQUEST),
     };
     let mut log = RequestLog::new(worker.next_request_id(), peer, Method::from_bytes(b"-").unwrap_or_default());
     log.status = Some(status);
-    log.error = Some(kind.code());
+    log.error = Some(kind);
     log.explain("The request cannot be read.", vec![cause]);
     worker.gateway.process.recorder.record(&mut log);
 }

@@ -3,7 +3,6 @@
 mod chart;
 mod facts;
 mod people;
-mod remedy;
 mod routes;
 
 use std::sync::Arc;

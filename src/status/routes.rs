@@ -1,8 +1,9 @@
 //! Each route's last hour and latest failures.
 
-use super::{chart::Chart, remedy::remedy};
+use super::chart::Chart;
 use crate::{
     clock,
+    errors::{Cause, remedy},
     gateway::Gateway,
     telemetry::activity::{Failure, FailureCode, Minute, RouteActivity},
 };
@@ -77,7 +78,7 @@ impl FailureView {
     fn new(failure: Failure) -> Self {
         let Failure { at, id, user, subject, code, explanation, count } = failure;
         let (name, cause) = match code {
-            FailureCode::Arcgate(code) => (code.into(), explanation.message),
+            FailureCode::Arcgate(kind) => (kind.code().into(), explanation.message),
             FailureCode::ArcGis(code) if explanation.message.is_empty() => {
                 (format!("ArcGIS error {code}"), "ArcGIS reported an error.".into())
             }
@@ -86,6 +87,10 @@ impl FailureView {
             }
             FailureCode::Http(status) => (format!("HTTP {status}"), "The server answered with this status.".into()),
         };
+        let remedy = remedy(match code {
+            FailureCode::Arcgate(kind) => Cause::Own(kind),
+            FailureCode::ArcGis(code) | FailureCode::Http(code) => Cause::Upstream(code),
+        });
         Self {
             time: clock::rfc3339(at).to_string().replace('T', " ").replace('Z', " UTC"),
             id,
@@ -93,7 +98,7 @@ impl FailureView {
             subject,
             code: name,
             cause,
-            remedies: explanation.details.into_iter().chain([remedy(code).into()]).collect(),
+            remedies: explanation.details.into_iter().chain([remedy.into()]).collect(),
             count,
         }
     }

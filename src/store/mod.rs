@@ -13,6 +13,7 @@ use async_trait::async_trait;
 pub use self::{memory::Memory, monitored::MonitoredStore, redis::Redis, sqlite::Sqlite};
 use crate::{
     config::{Config, StoreKind},
+    errors::ConnectionFault,
     http::{Kind, Problem},
 };
 
@@ -25,6 +26,9 @@ pub enum StoreError {
     /// Says nothing about any record.
     #[error("the session store is unavailable: {0}")]
     Unavailable(String),
+    /// Like `Unavailable`, because arcgate refused the store's certificate.
+    #[error("the session store is unavailable: {0}")]
+    Certificate(String, ConnectionFault),
     #[error(
         "the session store was written by a newer arcgate (format {0}) and is left untouched; \
          run that version, or use another store"

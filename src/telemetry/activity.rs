@@ -14,6 +14,7 @@ use foldhash::HashMap;
 use super::request_log::{Explanation, RequestLog};
 use crate::{
     clock::{self, MINUTE, Millis},
+    errors::Kind,
     system::lock,
 };
 
@@ -62,7 +63,7 @@ pub struct Failure {
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum FailureCode {
-    Arcgate(&'static str),
+    Arcgate(Kind),
     ArcGis(u16),
     Http(u16),
 }
@@ -107,7 +108,7 @@ impl Failure {
             user: log.user.clone(),
             subject: short(&names.into_iter().filter(|name| !name.is_empty()).collect::<Vec<_>>().join(" ")),
             code: match (log.error, log.arcgis_error) {
-                (Some(code), _) => FailureCode::Arcgate(code),
+                (Some(kind), _) => FailureCode::Arcgate(kind),
                 (None, Some(code)) => FailureCode::ArcGis(code),
                 (None, None) => FailureCode::Http(log.status.map_or(0, |status| status.as_u16())),
             },

@@ -170,8 +170,8 @@ impl Metrics {
         if log.replays > 0 {
             self.replays.inc_by(log.replays.into());
         }
-        if let Some(error) = log.error {
-            self.errors.get_or_create(&ByError { error }).inc();
+        if let Some(kind) = log.error {
+            self.errors.get_or_create(&ByError { error: kind.code() }).inc();
         }
     }
 

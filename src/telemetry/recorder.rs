@@ -12,8 +12,7 @@ use super::{
     request_line,
     request_log::{CutOff, RequestLog},
 };
-
-const SHUTDOWN_ERROR: &str = "ARCGATE_SHUTDOWN";
+use crate::errors::Kind;
 
 #[derive(Default)]
 pub struct Recorder {
@@ -56,7 +55,8 @@ fn note_shutdown(log: &mut RequestLog) {
         (None, 0) => "Nothing was sent.",
         (None, _) => "It may have reached the server, so its outcome is unknown.",
     };
-    (log.error, log.cut_off) = (Some(SHUTDOWN_ERROR), Some(CutOff::Shutdown));
+    log.error = Some(Kind::Shutdown);
+    log.cut_off = Some(CutOff::Shutdown);
     log.explain("arcgate stopped before this request ended.", vec![outcome.into()]);
     let (id, user, route) = (log.id(), log.user.as_deref(), log.route.as_deref());
     tracing::warn!(id, user, route, outcome, "shutdown cut a request off");

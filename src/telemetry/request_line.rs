@@ -39,7 +39,7 @@ pub fn write(out: &mut Vec<u8>, json: bool, log: &RequestLog, took: Duration) {
     line.text("operation", &log.operation);
     line.text("class", log.class);
     line.number("status", log.status.map_or(0, |status| status.as_u16().into()));
-    line.text("error", log.error.unwrap_or_default());
+    line.text("error", log.error.map_or("", |kind| kind.code()));
     if let Some(code) = log.arcgis_error {
         line.number("arcgis_error", code.into());
     }

@@ -8,7 +8,10 @@ use std::{
 
 use http::{HeaderValue, Method, StatusCode};
 
-use crate::clock::{self, Millis};
+use crate::{
+    clock::{self, Millis},
+    errors::Kind,
+};
 
 /// Never holds the request's query or a secret.
 #[derive(Clone)]
@@ -36,7 +39,7 @@ pub struct RequestLog {
     /// None if the request ended before its reply began.
     pub status: Option<StatusCode>,
     /// arcgate's own error.
-    pub error: Option<&'static str>,
+    pub error: Option<Kind>,
     /// The code of an error inside ArcGIS's reply, or 0 for one without a code.
     pub arcgis_error: Option<u16>,
     pub cut_off: Option<CutOff>,

@@ -159,6 +159,60 @@ async fn a_server_that_takes_connections_and_serves_nothing_is_not_called_fine()
 }
 
 #[tokio::test]
+async fn a_malformed_header_that_the_proxy_passes_over_is_no_fault_of_a_route_or_a_frontend() {
+    let server = Mock::start(|_| http_reply(200, &["X Powered By: IIS"], "{}")).await;
+    let origin = &server.origin;
+    let changes = format!(
+        "frontend.upstream = '{origin}'
+        routes.gis = {{ upstream = '{origin}/arcgis', credential = 'none', headers.X-Site-Key = 'open' }}"
+    );
+    let world = World::start(&changes).await;
+    let output = world.proxy.launch.run(&["check", "--connect"]).await;
+    assert!(output.succeeded && output.stdout.contains("ok   frontend"), "{}{}", output.stdout, output.stderr);
+    let keys: Vec<_> = server.received().iter().map(|request| request.header("x-site-key")).collect();
+    assert_eq!(keys, ["open", ""]);
+    let editor = world.sign_in("editor").await;
+    editor.get(COUNT_PARKS).await.expect(200);
+    editor.get("/").await.expect(200);
+}
+
+#[tokio::test]
+async fn a_server_is_tried_over_the_protocol_that_its_requests_take() {
+    use frames::*;
+    let fails: fn(usize, u32) -> Vec<u8> = |_, stream| frame(HEADERS, END_HEADERS | END_STREAM, stream, STATUS_500);
+    const STATUS_500: &[u8] = b"\x8e";
+    let cases = [
+        (fails, "", "WARN", 500),
+        (fails, "outbound.http2 = false", "ok", 200),
+        (|_, stream| reset(stream, HTTP_1_1_REQUIRED), "", "ok", 200),
+    ];
+    for (script, setting, mark, status) in cases {
+        let server = Http2Mock::start(script).await;
+        let changes =
+            format!("routes.gis = {{ upstream = '{}/arcgis', credential = 'none' }}\n{setting}", server.origin);
+        let world = World::launch(start_sim().await, &changes, Launch::default().trusting(&COMMON_AUTHORITY)).await;
+        let checked = world.proxy.launch.run(&["check", "--connect"]).await.stdout;
+        assert!(checked.contains(&format!("{mark:4} route gis")), "{checked}");
+        world.sign_in("editor").await.get(COUNT_PARKS).await.expect(status);
+    }
+}
+
+#[tokio::test]
+async fn a_web_proxy_that_wants_a_login_and_a_port_without_tls_are_named_by_the_check_and_the_reply() {
+    let web_proxy = Mock::start(|_| http_reply(407, &[], "")).await;
+    let plain = start_sim().await;
+    let upstream = plain.server_url().replace("http:", "https:");
+    let changes = format!("routes.gis = {{ upstream = '{upstream}', credential = 'none', access = 'public' }}");
+    for (proxy, words) in [(&*web_proxy.origin, "wants a login"), ("", "does not speak TLS")] {
+        let launch = Launch::default().env("HTTPS_PROXY", proxy).env("NO_PROXY", "");
+        let world = World::launch(start_sim().await, &changes, launch).await;
+        let checked = world.proxy.launch.run(&["check", "--connect"]).await.stdout;
+        assert!(checked.lines().any(|line| line.starts_with("FAIL route gis") && line.contains(words)), "{checked}");
+        world.proxy.browser().get(COUNT_PARKS).await.expect(502).says(words);
+    }
+}
+
+#[tokio::test]
 async fn once_a_proxy_has_run_repeated_checks_cannot_lock_an_account() {
     let account = "credentials.account = { kind = 'password', username = 'editor', password = 'wrong' }
         routes.gis = { upstream = '{standalone}', credential = 'account' }";

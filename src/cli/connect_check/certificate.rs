@@ -14,7 +14,11 @@ use rustls::{
     pki_types::{CertificateDer, ServerName, UnixTime},
 };
 
-use crate::{config::BaseUrl, http::certificate::CertificateFacts};
+use crate::{
+    config::BaseUrl,
+    errors::{Cause, ConnectionFault as Fault, advice, remedy},
+    http::certificate::CertificateFacts,
+};
 
 const TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
 
@@ -69,69 +73,55 @@ async fn chain_of(server: &BaseUrl) -> Option<Vec<CertificateFacts>> {
     recorder.0.get()?.iter().map(CertificateFacts::of).collect()
 }
 
-/// `cause` is rustls's own verdict. None if the certificate adds nothing to it.
-pub async fn diagnose(server: &BaseUrl, cause: &str) -> Option<String> {
-    if !cause.contains("invalid peer certificate") {
-        return None;
-    }
+/// `verdict` is the fault that rustls named. None if the certificate adds nothing to it.
+pub async fn diagnose(server: &BaseUrl, verdict: Fault) -> Option<String> {
     let chain = chain_of(server).await?;
     let ((own, issuers), host) = (chain.split_first()?, server.host());
-    let is_untrusted = cause.contains("UnknownIssuer");
+    let is_untrusted = verdict == Fault::UntrustedCertificate;
+    let remedy = |fault| remedy(Cause::Connection(fault));
 
-    let faults = faults(own, issuers, cause);
+    let (facts, faults): (Vec<_>, Vec<_>) = faults(own, issuers, verdict).into_iter().unzip();
     if !faults.is_empty() {
         let (kind, trust) = match own.is_self_signed {
-            true => ("self-signed certificate", " If that is self-signed too, name it in outbound.ca_file."),
+            true => ("self-signed certificate", " If the new one is self-signed too, name it in outbound.ca_file."),
             false if is_untrusted => ("certificate", " Its issuer is not trusted either; see outbound.ca_file."),
             false => ("certificate", ""),
         };
-        let (faults, needs): (Vec<_>, Vec<_>) = faults.into_iter().unzip();
-        return Some(format!(
-            "Its {kind} {}. Replace it with a new one for {host} that {}.{trust}",
-            faults.join(", and "),
-            needs.join(" and ")
-        ));
+        let mut remedies: Vec<_> = faults.into_iter().map(remedy).collect();
+        remedies.dedup();
+        return Some(format!("Its {kind} {}. {}{trust}", facts.join(", and "), remedies.join(" ")));
     }
     let trust = match own.is_self_signed {
-        true if is_untrusted || cause.contains("BadSignature") => Some(
-            "Its certificate is self-signed, as ArcGIS installs it, and is not trusted. Export that very certificate \
-             and name the file in outbound.ca_file, or give the server one from your own authority."
-                .into(),
-        ),
+        true if is_untrusted || verdict == Fault::BadSignature => Some(advice(Fault::SelfSigned)),
         false if is_untrusted => Some(format!(
-            "Its certificate goes back to \"{}\", which is not trusted. Name a file with that authority's \
-             certificate in outbound.ca_file; if it is a public one, the server leaves out part of its chain.",
-            chain.last()?.issuer
+            "Its certificate goes back to \"{}\", which is not trusted. {}",
+            chain.last()?.issuer,
+            remedy(Fault::UnknownAuthority)
         )),
         _ => None,
     };
     let name = (!own.covers(host)).then(|| {
-        format!(
-            "Its certificate is made out to {}, not to {host}. Use one of those names, or have this one added.",
-            own.names.join(", ")
-        )
+        format!("Its certificate is made out to {}, not to {host}. {}", own.names.join(", "), remedy(Fault::WrongName))
     });
     [trust, name].into_iter().flatten().reduce(|trust, name| format!("{trust} {name}"))
 }
 
-/// What no setting can mend, each with what a new certificate must do better.
-fn faults(own: &CertificateFacts, issuers: &[CertificateFacts], cause: &str) -> Vec<(String, &'static str)> {
-    let short_issuer = issuers.iter().find_map(|issuer| issuer.short_key).filter(|_| cause.contains("BadSignature"));
+/// The faults that only a new certificate can mend, each with what this one shows of it.
+fn faults(own: &CertificateFacts, issuers: &[CertificateFacts], verdict: Fault) -> Vec<(String, Fault)> {
+    let short_issuer = issuers.iter().find_map(|issuer| issuer.short_key).filter(|_| verdict == Fault::BadSignature);
     let faults = [
-        own.short_key.map(|bits| (format!("has an RSA key of only {bits} bits"), "has a key of at least 2048 bits")),
-        short_issuer.map(|bits| {
-            (format!("has an issuer with an RSA key of only {bits} bits"), "has issuers with at least 2048 bits")
-        }),
+        own.short_key.map(|bits| (format!("has an RSA key of only {bits} bits"), Fault::ShortKey)),
+        short_issuer.map(|bits| (format!("has an issuer with an RSA key of only {bits} bits"), Fault::ShortKey)),
         own.names.is_empty().then(|| {
-            ("has no subject alternative name (SAN), and a common name does not count".into(), "has that name as a SAN")
+            ("has no subject alternative name (SAN), and a common name does not count".into(), Fault::NoAlternativeName)
         }),
-        own.is_authority
-            .then(|| ("is marked as an authority's (CA:TRUE), which no server may use".into(), "has CA:FALSE")),
-        cause.contains("UnsupportedSignatureAlgorithm").then(|| {
-            ("has a signature of a kind that is not accepted, such as SHA-1".into(), "is signed with SHA-256")
+        own.is_authority.then(|| {
+            ("is marked as an authority's (CA:TRUE), which no server may use".into(), Fault::MarkedAsAuthority)
         }),
+        (verdict == Fault::WeakSignature)
+            .then(|| ("has a signature of a kind that is not accepted, such as SHA-1".into(), Fault::WeakSignature)),
         (own.not_after < SystemTime::now())
-            .then(|| (format!("expired on {}", humantime::format_rfc3339_seconds(own.not_after)), "is valid today")),
+            .then(|| (format!("expired on {}", humantime::format_rfc3339_seconds(own.not_after)), Fault::OutsideDates)),
     ];
     faults.into_iter().flatten().collect()
 }

@@ -16,7 +16,8 @@ use self::{reach::TIMEOUT, report::Report, route::RouteCheck};
 use super::settings::source_of;
 use crate::{
     config::{Config, FrontendSource},
-    gateway::Gateway,
+    forward::TrialRequest,
+    gateway::{Gateway, Worker},
 };
 
 pub async fn run(mut config: Config, out: &mut impl Write) -> anyhow::Result<()> {
@@ -27,6 +28,7 @@ pub async fn run(mut config: Config, out: &mut impl Write) -> anyhow::Result<()>
     let source = source_of(&config);
     let gateway = Gateway::new(config).context(source)?;
     let (config, client) = (&gateway.config, gateway.process.portal_client.clone());
+    let worker = &Worker::new(gateway.clone(), None);
     writeln!(out)?;
     let report = &mut Report::new(out);
 
@@ -41,11 +43,12 @@ pub async fn run(mut config: Config, out: &mut impl Write) -> anyhow::Result<()>
     }
     for (index, route) in config.routes.iter().enumerate().filter(|(_, route)| !route.is_portal) {
         let (planner, app_token) = (&gateway.routes[index].planner, app_token.as_ref());
-        RouteCheck { gateway: &gateway, client: &client, route, planner, app_token, has_store, report }.run().await?;
+        RouteCheck { worker, index, client: &client, route, planner, app_token, has_store, report }.run().await?;
     }
-    if let Some(FrontendSource::Upstream(server)) = config.frontend.as_ref().map(|frontend| &frontend.source) {
-        let page = gateway.process.connector.token_client().get(format!("{server}/"));
-        report.add("frontend", reach::connect_and_ask(&gateway.process.connector, server, page).await)?;
+    if let Some(FrontendSource::Upstream(server)) = config.frontend.as_ref().map(|frontend| &frontend.source)
+        && let Some(page) = TrialRequest::to_frontend(worker, server)
+    {
+        report.add("frontend", reach::connect_and_ask(&gateway.process.connector, server, &page).await)?;
     }
     ensure!(report.failures == 0, "{} of the checks failed; each FAIL line says how to mend it", report.failures);
     Ok(())

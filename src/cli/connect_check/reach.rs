@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use http::header;
-use reqwest::RequestBuilder;
 
 use super::{
     certificate,
@@ -11,13 +10,12 @@ use super::{
 };
 use crate::{
     config::BaseUrl,
+    errors::{ConnectionFault, advice},
+    forward::TrialRequest,
     http::{
-        client::{
-            connect::{Connector, Protocol},
-            remedy, remedy_once_connected,
-        },
+        Kind, Problem,
+        client::connect::{Connector, Protocol},
         headers, root_cause,
-        windows_auth::windows_authentication,
     },
 };
 
@@ -25,47 +23,56 @@ pub const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub async fn connect(connector: &Connector, server: &BaseUrl) -> Finding {
     let origin = server.origin();
-    let cause = match connector.connect(server, Protocol::Http1).await {
+    let error = match connector.connect(server, Protocol::Http1).await {
         Ok(_) if server.is_https() => return Good(format!("{origin} is reachable and its certificate is trusted")),
         Ok(_) => return Good(format!("{origin} is reachable, without TLS")),
-        Err(error) => root_cause(&*error),
+        Err(error) => error,
     };
-    Broken(match certificate::diagnose(server, &cause).await {
-        Some(diagnosis) => format!("cannot connect to {origin}. {diagnosis}"),
-        None => format!("cannot connect to {origin}: {cause}. {}", remedy(&cause)),
-    })
+    if let Some(fault) = ConnectionFault::in_certificate(&*error)
+        && let Some(diagnosis) = certificate::diagnose(server, fault).await
+    {
+        return Broken(format!("cannot connect to {origin}. {diagnosis}"));
+    }
+    Broken(format!(
+        "cannot connect to {origin}: {}. {}",
+        root_cause(&*error),
+        advice(ConnectionFault::of_connecting(&*error))
+    ))
+}
+
+/// What it means that a trial request ended in the error that a client would have got.
+pub fn failed(server: &BaseUrl, problem: &Problem) -> Finding {
+    let details = problem.details.iter().map(|detail| detail.trim_end_matches('.')).collect::<Vec<_>>().join(". ");
+    match problem.kind {
+        Kind::UpstreamSlow => Doubtful(format!("{server} does not answer within {TIMEOUT:?}. Check the server's log.")),
+        Kind::UpstreamBroken => Broken(format!("{server} gives no answer: {details}.")),
+        _ => Broken(format!("{server} turns arcgate away. {details}.")),
+    }
 }
 
 /// Also sends `request`, and looks for what would fail any request, with a token or without.
-pub async fn connect_and_ask(connector: &Connector, server: &BaseUrl, request: RequestBuilder) -> Finding {
+pub async fn connect_and_ask(connector: &Connector, server: &BaseUrl, request: &TrialRequest<'_>) -> Finding {
     let reached = match connect(connector, server).await {
         Good(reached) => reached,
         failed => return failed,
     };
-    let reply = match request.send().await {
+    let reply = match request.send(None).await {
         Ok(reply) => reply,
-        Err(error) if error.is_timeout() => {
-            return Doubtful(format!("{server} does not answer within {TIMEOUT:?}. Check the server's log."));
-        }
-        Err(error) => {
-            let cause = root_cause(&error.without_url());
-            return Broken(format!("{server} gives no answer: {cause}. {}", remedy_once_connected(&cause)));
-        }
+        Err(problem) => return failed(server, &problem),
     };
-    let (status, location) = (reply.status(), headers::text(reply.headers(), header::LOCATION));
+    let (status, location) = (reply.status, headers::text(&reply.headers, header::LOCATION));
     let leads_to_https = |location: &str| {
         let target = url::Url::parse(location);
         target.is_ok_and(|target| target.scheme() == "https" && target.host_str() == Some(server.host()))
     };
-    match windows_authentication(status, reply.headers()) {
-        Some(cause) => Broken(format!("{server} turns arcgate away. {cause}")),
-        None if status.is_redirection() && !server.is_https() && location.is_some_and(leads_to_https) => {
-            Broken(format!("{server} redirects to https. Give upstream the https address."))
-        }
-        None if status.is_server_error() => Doubtful(format!(
+    if status.is_redirection() && !server.is_https() && location.is_some_and(leads_to_https) {
+        Broken(format!("{server} redirects to https. Give upstream the https address."))
+    } else if status.is_server_error() {
+        Doubtful(format!(
             "{server} answers HTTP {}. Check that the server behind it runs, and its log.",
             status.as_u16()
-        )),
-        None => Good(reached),
+        ))
+    } else {
+        Good(reached)
     }
 }

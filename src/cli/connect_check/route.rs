@@ -19,7 +19,7 @@ use crate::{
         portal::{CallError, Client, ServerInfo},
     },
     config::{BaseUrl, Credential, Route, SharedKind},
-    gateway::Gateway,
+    gateway::Worker,
     http::{Kind, Problem},
     policy::url_map::url_key,
     refresh::{Planner, TokenKey, TokenPlan},
@@ -29,7 +29,9 @@ const SERVER_URL_REMEDY: &str = "Set the route's server_url to the server's Serv
     as the portal lists it under Organization > Settings > Servers.";
 
 pub struct RouteCheck<'a, 'out> {
-    pub gateway: &'a Gateway,
+    pub worker: &'a Worker,
+    /// The route's place in the settings.
+    pub index: usize,
     pub client: &'a Client,
     pub route: &'a Route,
     pub planner: &'a Planner,
@@ -50,15 +52,15 @@ impl RouteCheck<'_, '_> {
     }
 
     pub async fn run(mut self) -> io::Result<()> {
-        let (route, connector) = (self.route, &self.gateway.process.connector);
+        let (route, connector) = (self.route, &self.worker.gateway.process.connector);
         let server = route.upstream.server_root();
-        let first = Trial::new(connector.token_client(), route, &server).without_token();
-        let reached = reach::connect_and_ask(connector, &route.upstream, first).await;
+        let first = Trial::new(self.worker, self.index, &server).request;
+        let reached = reach::connect_and_ask(connector, &route.upstream, &first).await;
         if !self.add(reached)? || matches!(route.credential, Credential::None) {
             return Ok(());
         }
         let (root, info) = self.root_and_info(server).await;
-        let trial = Trial::new(connector.token_client(), route, &root);
+        let trial = Trial::new(self.worker, self.index, &root);
         if let Credential::Shared(shared) = &route.credential
             && matches!(shared.kind, SharedKind::ApiKey { .. })
         {
@@ -118,12 +120,12 @@ impl RouteCheck<'_, '_> {
     /// Through the coordinator, so that a check cannot lock an account either.
     async fn shared_token(&mut self, plan: &TokenPlan) -> io::Result<Option<Token>> {
         let Some(entry) = plan.shared.clone() else { return Ok(None) };
-        self.gateway.process.sessions.sync_if_possible(&entry).await;
+        self.worker.gateway.process.sessions.sync_if_possible(&entry).await;
         // A stored token may have died early, which the proxy would heal.
         let renew = |server| {
             let token_key = TokenKey { entry: entry.clone(), source: plan.source.clone(), server };
             let stale = entry.record().generation(token_key.audience());
-            self.gateway.process.coordinator.replace(&token_key, stale)
+            self.worker.gateway.process.coordinator.replace(&token_key, stale)
         };
         let tokens = async {
             let own = renew(None).await?.token;

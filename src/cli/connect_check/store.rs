@@ -9,7 +9,7 @@ use super::{
 use crate::{
     config::{Config, StoreKind},
     crypto::random_text,
-    http::client::remedy,
+    errors::advice,
     store::{Sqlite, Store, StoreError},
 };
 
@@ -40,16 +40,16 @@ pub async fn check(store: &dyn Store) -> Finding {
     };
     match tried.await {
         Ok(_) => Good("takes reads and writes".into()),
-        Err(StoreError::Unavailable(cause)) => {
-            let remedy = match cause.contains("certificate") {
-                true => remedy(&cause),
-                false => {
-                    "Check session.store's address, redis:// against rediss://, \
-                     session.store_password, and the user's ACL rule."
-                }
-            };
-            Broken(format!("the session store is unavailable: {}. {remedy}", cause.trim_end_matches('.')))
-        }
+        Err(StoreError::Certificate(cause, fault)) => unavailable(&cause, &advice(fault)),
+        Err(StoreError::Unavailable(cause)) => unavailable(
+            &cause,
+            "Check session.store's address, redis:// against rediss://, \
+             session.store_password, and the user's ACL rule.",
+        ),
         Err(error) => Broken(error.to_string()),
     }
+}
+
+fn unavailable(cause: &str, remedy: &str) -> Finding {
+    Broken(format!("the session store is unavailable: {}. {remedy}", cause.trim_end_matches('.')))
 }

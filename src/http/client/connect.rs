@@ -36,6 +36,7 @@ use crate::{
     system::lock,
 };
 
+pub const USER_AGENT: &str = concat!("arcgate/", env!("CARGO_PKG_VERSION"));
 const HTTP2: &[u8] = b"h2";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 /// rustls asks for 4 KiB at a time, which would each be a system call.
@@ -144,7 +145,7 @@ fn build_token_client(
         .dns_resolver(Resolver)
         // A 307 would carry the secret to wherever it points.
         .redirect(reqwest::redirect::Policy::none())
-        .user_agent(concat!("arcgate/", env!("CARGO_PKG_VERSION")))
+        .user_agent(USER_AGENT)
         // Shorter than servers keep an idle connection, because a failed call is not repeated.
         .pool_idle_timeout(Duration::from_secs(2))
         // Divided among a host's addresses, so that a dead first one leaves time for the next.

@@ -6,27 +6,30 @@
 use std::{
     io,
     net::{IpAddr, SocketAddr, ToSocketAddrs},
-    sync::LazyLock,
+    sync::{Arc, LazyLock},
 };
 
 use tokio::sync::oneshot;
 
 use crate::flights::Flights;
 
-/// The error is text, so that everyone who waits can have a copy.
-type Found = Result<Vec<IpAddr>, String>;
+/// Everyone who waits gets a copy, also of the error.
+type Found = Result<Vec<IpAddr>, Arc<io::Error>>;
 
 pub async fn look_up(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
     let host = host.trim_matches(['[', ']']);
     let found = match host.parse() {
         Ok(address) => vec![address],
-        Err(_) => shared_look_up(host, ask_system).await.map_err(io::Error::other)?,
+        Err(_) => shared_look_up(host, ask_system).await.map_err(|error| match error.raw_os_error() {
+            Some(code) => io::Error::from_raw_os_error(code),
+            None => io::Error::other(error),
+        })?,
     };
     Ok(found.into_iter().map(|address| SocketAddr::new(address, port)).collect())
 }
 
 fn ask_system(host: &str) -> Found {
-    Ok((host, 0).to_socket_addrs().map_err(|error| error.to_string())?.map(|address| address.ip()).collect())
+    Ok((host, 0).to_socket_addrs()?.map(|address| address.ip()).collect())
 }
 
 async fn shared_look_up(host: &str, ask: impl FnOnce(&str) -> Found + Send + 'static) -> Found {
@@ -35,10 +38,10 @@ async fn shared_look_up(host: &str, ask: impl FnOnce(&str) -> Found + Send + 'st
     let flight = LOOK_UPS.join(host.into(), || async {
         let (sender, receiver) = oneshot::channel();
         let thread = std::thread::Builder::new().name("dns".into()).spawn(move || sender.send(ask(&name)));
-        thread.map_err(|error| error.to_string())?;
-        receiver.await.map_err(|error| error.to_string())?
+        thread?;
+        receiver.await.map_err(io::Error::other)?
     });
-    flight.outcome().await.unwrap_or_else(|| Err("the look-up stopped unexpectedly".into()))
+    flight.outcome().await.unwrap_or_else(|| Err(io::Error::other("the look-up stopped unexpectedly").into()))
 }
 
 pub struct Resolver;
@@ -61,7 +64,7 @@ impl redis::io::AsyncDNSResolver for Resolver {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::{Arc, Mutex};
+    use std::sync::Mutex;
 
     use futures_util::FutureExt;
 

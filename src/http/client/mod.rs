@@ -14,12 +14,8 @@ mod http2_stream;
 mod keep_alive;
 mod lenient_head;
 pub mod pool;
-mod remedy;
 mod send;
 pub mod upstream;
 mod upstream_stream;
 
-pub use self::{
-    remedy::{remedy, remedy_once_connected},
-    send::{Reuse, SendError, SendOptions},
-};
+pub use self::send::{Reuse, SendError, SendOptions};

@@ -30,6 +30,7 @@ use super::{DELETIONS_KEPT, Expiring, PAGE, Page, Store, StoreError, unavailable
 use crate::{
     clock,
     config::{self, Outbound, Secret},
+    errors::ConnectionFault,
     http::client::{connect::trusted_roots, dns::Resolver},
     system::lock,
 };
@@ -88,6 +89,13 @@ struct Sentinels {
 /// A master that is full, cannot save, or lacks the replicas that it insists on. It still reads.
 fn refuses_only_writes(error: &RedisError) -> bool {
     matches!(error.code(), Some("OOM" | "MISCONF" | "NOREPLICAS"))
+}
+
+fn not_connected(cause: String, error: &RedisError) -> StoreError {
+    match ConnectionFault::in_certificate(error) {
+        Some(fault) => StoreError::Certificate(cause, fault),
+        None => StoreError::Unavailable(cause),
+    }
 }
 
 /// A cluster refuses a command whose keys lie in different slots, even if one node serves them all.
@@ -174,7 +182,7 @@ impl Redis {
                     return Ok(master);
                 }
                 Ok(None) => failure = unavailable(format!("Sentinel knows no master named {name}")),
-                Err(error) => failure = unavailable(format!("Sentinel: {error}")),
+                Err(error) => failure = not_connected(format!("Sentinel: {error}"), &error),
             }
             sentinels.turn += 1;
         }
@@ -208,7 +216,10 @@ impl Redis {
         let is_replica = || unavailable("this Redis is a replica, not the master");
         let mut may_follow = true;
         let mut connection = loop {
-            let connection = self.dial(server.clone(), address.tls, login.clone()).await.map_err(unavailable)?;
+            let connection = self
+                .dial(server.clone(), address.tls, login.clone())
+                .await
+                .map_err(|error| not_connected(error.to_string(), &error))?;
             match node::examine(&connection, NAMESPACE).await? {
                 Node::Master => break connection,
                 // A cluster's one name may lead to any of its nodes.
