@@ -105,14 +105,17 @@ fn read(root: &Table, mut warnings: Vec<String>) -> Config {
     routes.extend(portal_route(&portal_table, &portal_url, internal_url.as_ref()));
     let frontend = frontend::frontend(root, destinations);
     let legacy = legacy(&root.table("legacy"));
-    reach::check(root, &routes, &legacy);
+    route_overlaps::check(root, &routes, &legacy);
     if frontend.is_some() {
-        warnings.extend(reach::shared_addresses(routes.iter().filter(|route| route.path.is_some()), "the frontend"));
+        warnings.extend(route_overlaps::shared_addresses(
+            routes.iter().filter(|route| route.path.is_some()),
+            "the frontend",
+        ));
     }
     if !legacy.paths.is_empty() {
-        warnings.extend(reach::shared_addresses(routes.iter(), "legacy targets"));
+        warnings.extend(route_overlaps::shared_addresses(routes.iter(), "legacy targets"));
     }
-    warnings.extend(reach::repeated_prefixes(&routes, &public_url));
+    warnings.extend(route_overlaps::repeated_prefixes(&routes, &public_url));
 
     let accesses = routes.iter().map(|route| (format!("routes.{}", route.name), route.access));
     let mut accesses = accesses.chain(frontend.iter().map(|frontend| ("frontend".into(), frontend.access)));

@@ -1,16 +1,16 @@
 //! Serves whatever no route matches from the frontend: with public URLs, with client.js, and compressed.
 
+mod application;
 pub mod client_script;
 mod csp;
 mod files;
 mod filter;
 mod folder;
 mod inject;
-mod upstream;
 
 use http::StatusCode;
 
-use self::{filter::FileFilter, upstream::Application};
+use self::{application::Application, filter::FileFilter};
 use crate::{
     config::{Access, Config, FrontendSource},
     forward::make_private,

@@ -5,7 +5,7 @@ use std::fmt;
 use percent_encoding::percent_decode_str;
 use url::{Host, Url};
 
-use super::{document::Attribute, report::Warnings};
+use super::{proxy_config::Attribute, report::Warnings};
 use crate::config::is_loopback;
 
 #[derive(Clone, PartialEq, Eq)]

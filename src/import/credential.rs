@@ -6,7 +6,7 @@ use secrecy::{ExposeSecret, SecretString};
 use super::{
     Dialect, ImportError,
     address::Address,
-    document::{Attribute, Element},
+    proxy_config::{Attribute, Element},
     report::Warnings,
 };
 

@@ -8,9 +8,9 @@ use serde_json::value::RawValue;
 
 use super::{
     Dialect, ImportError,
-    document::{Attribute, Document, Element, report_unknown_part},
+    decoding::{Text, offset_in},
+    proxy_config::{Attribute, Document, Element, report_unknown_part},
     report::Warnings,
-    text::{Text, offset_in},
 };
 
 type Members<'a> = Vec<(String, &'a RawValue)>;

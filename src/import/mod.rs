@@ -6,25 +6,25 @@
 
 mod address;
 mod credential;
-mod document;
-mod entry;
+mod decoding;
 mod json;
 mod order;
+mod proxy_config;
 mod referers;
 mod render;
 mod report;
 mod root;
+mod server_entry;
 #[cfg(test)]
 mod tests;
-mod text;
 mod xml;
 
 use std::fmt;
 
-use entry::ServerEntry;
+use decoding::Text;
 pub(crate) use report::ImportError;
 use report::Warnings;
-use text::Text;
+use server_entry::ServerEntry;
 
 /// Which resource-proxy ran the file. The three read the same attributes differently, and a file
 /// does not say whose it is.

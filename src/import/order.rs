@@ -1,7 +1,7 @@
 //! Settles entries that overlap. resource-proxy took the first match (PHP: the last) of the same
 //! scheme; arcgate takes the longest match of any scheme.
 
-use super::{Dialect, entry::ServerEntry, report::Warnings};
+use super::{Dialect, report::Warnings, server_entry::ServerEntry};
 
 /// Drops the entries that never won. What remains means the same under longest match, and keeps
 /// the file's order.

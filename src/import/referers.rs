@@ -1,6 +1,6 @@
 //! `allowedReferers`: each pattern as its dialect read it, in the spelling by which arcgate matches the same pages.
 
-use super::{Dialect, document::Attribute, report::Warnings};
+use super::{Dialect, proxy_config::Attribute, report::Warnings};
 use crate::policy::referer::RefererPattern;
 
 pub(super) const ANYONE: &str = "*";

@@ -3,7 +3,7 @@
 
 use std::collections::HashSet;
 
-use super::{address::Address, credential::OldCredential, entry::ServerEntry};
+use super::{address::Address, credential::OldCredential, server_entry::ServerEntry};
 use crate::config::TomlWriter;
 
 const INTRODUCTION: &str = "\

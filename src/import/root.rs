@@ -2,7 +2,7 @@
 
 use super::{
     Dialect,
-    document::Element,
+    proxy_config::Element,
     referers::{self, ANYONE},
     report::Warnings,
 };

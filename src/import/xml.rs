@@ -10,9 +10,9 @@ use quick_xml::{
 
 use super::{
     Dialect, ImportError,
-    document::{Attribute, Document, Element, report_unknown_part},
+    decoding::{Text, offset_in},
+    proxy_config::{Attribute, Document, Element, report_unknown_part},
     report::Warnings,
-    text::{Text, offset_in},
 };
 
 const BAD_QUOTING: &str = "an attribute is not of the form name=\"value\". Look for a missing or \

@@ -2,7 +2,7 @@
 
 mod cors;
 mod errors;
-mod legacy;
+mod legacy_route;
 mod options;
 mod own_answers;
 mod route;
@@ -61,7 +61,7 @@ async fn dispatch(call: &mut Call<'_>, worker: &Worker, path: &str, query: &str)
     let (path, parameters) = CleanPath::resolve_with_session_id(path)?;
     // The rarer ways are boxed, so that the common one's future stays small.
     if let Some(legacy_path) = gateway.router.legacy_path(&path, query) {
-        return Box::pin(legacy::through_legacy_path(call, pools, legacy_path, &path, query)).await;
+        return Box::pin(legacy_route::through_legacy_path(call, pools, legacy_path, &path, query)).await;
     }
     gateway.router.check_dots(&path)?;
     match gateway.router.destination(&path) {

@@ -9,10 +9,10 @@ use futures_util::future::BoxFuture;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
-    exchange::{Exchanger, LOAN},
-    health::Health,
+    failure_history::Health,
     lease::{LEASE, Lease},
     source::{MintError, Source},
+    token_exchange::{Exchanger, LOAN},
     token_key::{CurrentToken, TokenKey},
 };
 use crate::{

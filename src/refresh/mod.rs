@@ -1,13 +1,13 @@
 //! Keeps every kind of token current, with one refresh for however many requests need it.
 
 mod coordinator;
-mod exchange;
-mod health;
+mod failure_history;
 mod lease;
 mod plan;
 mod retry;
 mod service_id;
 mod source;
+mod token_exchange;
 mod token_key;
 mod token_use;
 

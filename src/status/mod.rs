@@ -3,7 +3,7 @@
 mod chart;
 mod facts;
 mod people;
-mod routes;
+mod route_views;
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use askama::Template;
 use futures_util::future::try_join_all;
 use http::{Method, StatusCode};
 
-use self::{facts::Fact, people::People, routes::RouteView};
+use self::{facts::Fact, people::People, route_views::RouteView};
 use crate::{
     clock,
     gateway::Call,
@@ -52,7 +52,7 @@ pub async fn serve(call: &mut Call<'_>, authenticator: &Arc<Authenticator>, form
     match call.method {
         Method::GET | Method::HEAD => {
             let people = People::of(&gateway.process.sessions).await;
-            let (facts, routes) = (facts::all(gateway), routes::all(gateway));
+            let (facts, routes) = (facts::all(gateway), route_views::all(gateway));
             Ok(page_reply(
                 StatusCode::OK,
                 &StatusPage { base, now: clock::minute(clock::now()), facts, routes, people },

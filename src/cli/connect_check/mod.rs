@@ -1,18 +1,18 @@
 //! `arcgate check --connect`: tries everything that the settings name, and says how to mend it.
 
-mod certificate;
-mod portal;
+mod certificate_diagnosis;
+mod portal_check;
 mod reach;
 mod report;
-mod route;
-mod store;
+mod route_check;
+mod store_check;
 mod trial;
 
 use std::io::Write;
 
 use anyhow::{Context, ensure};
 
-use self::{reach::TIMEOUT, report::Report, route::RouteCheck};
+use self::{reach::TIMEOUT, report::Report, route_check::RouteCheck};
 use super::settings::source_of;
 use crate::{
     config::{Config, FrontendSource},
@@ -23,7 +23,7 @@ use crate::{
 pub async fn run(mut config: Config, out: &mut impl Write) -> anyhow::Result<()> {
     config.outbound.timeout = TIMEOUT;
     config.outbound.token_timeout = TIMEOUT;
-    let future_store = store::avoid_creating(&mut config);
+    let future_store = store_check::avoid_creating(&mut config);
     let has_store = future_store.is_none();
     let source = source_of(&config);
     let gateway = Gateway::new(config).context(source)?;
@@ -34,12 +34,12 @@ pub async fn run(mut config: Config, out: &mut impl Write) -> anyhow::Result<()>
 
     let store = match future_store {
         Some(finding) => finding,
-        None => store::check(&*gateway.process.sessions.store).await,
+        None => store_check::check(&*gateway.process.sessions.store).await,
     };
     report.add("store", store)?;
     let mut app_token = None;
     if let Some(portal) = &config.portal {
-        app_token = portal::check(&gateway, &client, portal, report).await?;
+        app_token = portal_check::check(&gateway, &client, portal, report).await?;
     }
     for (index, route) in config.routes.iter().enumerate().filter(|(_, route)| !route.is_portal) {
         let (planner, app_token) = (&gateway.routes[index].planner, app_token.as_ref());

@@ -5,7 +5,7 @@ use std::time::Duration;
 use http::header;
 
 use super::{
-    certificate,
+    certificate_diagnosis,
     report::Finding::{self, Broken, Doubtful, Good},
 };
 use crate::{
@@ -29,7 +29,7 @@ pub async fn connect(connector: &Connector, server: &BaseUrl) -> Finding {
         Err(error) => error,
     };
     if let Some(fault) = ConnectionFault::in_certificate(&*error)
-        && let Some(diagnosis) = certificate::diagnose(server, fault).await
+        && let Some(diagnosis) = certificate_diagnosis::diagnose(server, fault).await
     {
         return Broken(format!("cannot connect to {origin}. {diagnosis}"));
     }

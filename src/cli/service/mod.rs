@@ -3,11 +3,11 @@
 #[cfg(windows)]
 mod event_log;
 #[cfg(windows)]
-mod files;
-#[cfg(windows)]
-mod process;
+mod file_rights;
 #[cfg(windows)]
 mod registration;
+#[cfg(windows)]
+mod running;
 
 use std::path::PathBuf;
 
@@ -43,7 +43,7 @@ pub fn run(command: ServiceCommand) -> anyhow::Result<()> {
             registration::install(&std::path::absolute(named.unwrap_or("arcgate.toml".into()))?, out)
         }
         ServiceCommand::Uninstall => registration::uninstall(out),
-        ServiceCommand::Run { config } => process::run(config),
+        ServiceCommand::Run { config } => running::run(config),
     }
 }
 

@@ -16,7 +16,7 @@ use windows_service::{
 };
 use winsafe::co::ERROR;
 
-use super::{NAME, event_log, files, process};
+use super::{NAME, event_log, file_rights, running};
 use crate::{
     cli::{check, serve::BadSettings},
     config::Config,
@@ -35,7 +35,7 @@ pub fn install(file: &Path, out: &mut impl Write) -> anyhow::Result<()> {
     for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()).filter(is_setting) {
         eprintln!("warning: {name} is left out, as a service does not get this console's variables");
     }
-    let config = files::load_settings(file, Vec::new()).map_err(BadSettings)?;
+    let config = file_rights::load_settings(file, Vec::new()).map_err(BadSettings)?;
     let mistakes = check::mistakes_at_start(&config, &mut None);
     if !mistakes.is_empty() {
         return Err(BadSettings(anyhow!(mistakes.join("\n"))).into());
@@ -85,11 +85,11 @@ fn configure(service: &Service, config: &Config, program: &Path) -> anyhow::Resu
     };
     service.set_description(env!("CARGO_PKG_DESCRIPTION")).map_err(explain)?;
     service.update_failure_actions(on_failure).map_err(explain)?;
-    service.set_preshutdown_timeout(process::time_to_stop(config)).map_err(explain)?;
+    service.set_preshutdown_timeout(running::time_to_stop(config)).map_err(explain)?;
     if let Err(error) = rights::drop_service_privileges(NAME) {
         eprintln!("warning: the service keeps Windows's usual privileges: {error}");
     }
-    files::set_rights(config, program)?;
+    file_rights::set_rights(config, program)?;
     event_log::add_source().context("cannot register with the Application log")
 }
 

@@ -1,6 +1,6 @@
 //! The listener's certificate, which follows its files.
 
-mod files;
+mod certificate_files;
 mod pkcs12;
 
 use std::{
@@ -44,8 +44,8 @@ impl ResolvesServerCert for Current {
 
 impl Certificate {
     pub fn load(files: config::Tls) -> anyhow::Result<Self> {
-        let last_read = files::fingerprint(&files).into();
-        let current = Arc::new(Current(ArcSwap::from_pointee(files::read(&files)?)));
+        let last_read = certificate_files::fingerprint(&files).into();
+        let current = Arc::new(Current(ArcSwap::from_pointee(certificate_files::read(&files)?)));
         let mut tls = ServerConfig::builder_with_provider(default_provider().into())
             .with_safe_default_protocol_versions()?
             .with_no_client_auth()
@@ -57,11 +57,11 @@ impl Certificate {
 
     /// A pair that does not fit, as halfway through a renewal, changes nothing.
     pub fn reload(&self, public_url: &BaseUrl) {
-        let fingerprint = files::fingerprint(&self.files);
+        let fingerprint = certificate_files::fingerprint(&self.files);
         if std::mem::replace(&mut *lock(&self.last_read), fingerprint.clone()) == fingerprint {
             return;
         }
-        match files::read(&self.files) {
+        match certificate_files::read(&self.files) {
             Ok(renewed) if renewed.cert != self.current.0.load().cert => {
                 self.current.0.store(Arc::new(renewed));
                 tracing::info!("picked up a renewed certificate");

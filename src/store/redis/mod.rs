@@ -1,7 +1,7 @@
 //! The store that replicas share: one Redis server, the master that Sentinel names, or a cluster of one shard.
 
-mod address;
 mod node;
+mod redis_url;
 
 use std::{
     sync::{
@@ -23,8 +23,8 @@ use secrecy::ExposeSecret;
 use tokio::time::{Instant, timeout};
 
 use self::{
-    address::{HostPort, RedisUrl},
     node::Node,
+    redis_url::{HostPort, RedisUrl},
 };
 use super::{DELETIONS_KEPT, Expiring, PAGE, Page, Store, StoreError, unavailable};
 use crate::{

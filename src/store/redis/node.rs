@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use futures_util::future::join_all;
 use redis::{Cmd, FromRedisValue, InfoDict, RedisError, Value, aio::MultiplexedConnection, cmd};
 
-use super::address::HostPort;
+use super::redis_url::HostPort;
 use crate::store::{StoreError, unavailable};
 
 /// Keys that are read to see who serves them. They miss a shard with a tenth of the slots once in 700,000 times.

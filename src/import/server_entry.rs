@@ -4,7 +4,7 @@ use super::{
     Dialect, ImportError,
     address::Address,
     credential::OldCredential,
-    document::{Attribute, Element},
+    proxy_config::{Attribute, Element},
     report::Warnings,
 };
 

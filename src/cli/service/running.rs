@@ -18,7 +18,7 @@ use windows_service::{
     service_dispatcher,
 };
 
-use super::{NAME, event_log, files};
+use super::{NAME, event_log, file_rights};
 use crate::{
     cli::{
         block_on,
@@ -86,9 +86,9 @@ fn load_settings(file: &Path) -> anyhow::Result<Config> {
     let environment = std::env::vars_os()
         .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
         .collect();
-    files::load_settings(file, environment).inspect_err(|error| {
+    file_rights::load_settings(file, environment).inspect_err(|error| {
         // Settings that cannot be read name no log.
-        if telemetry::start_logging(false, Some(&files::default_log(file)), LevelFilter::ERROR).is_ok() {
+        if telemetry::start_logging(false, Some(&file_rights::default_log(file)), LevelFilter::ERROR).is_ok() {
             tracing::error!("cannot start: {error:#}");
         }
     })
