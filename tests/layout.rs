@@ -59,6 +59,34 @@ fn a_module_imports_only_those_below_it() {
     assert!(imports > 100);
 }
 
+/// Whether code names anything outside the simulator. `depth` is how many modules below `sim` it lies.
+fn leaves_simulator(code: &str, depth: usize) -> bool {
+    let is_foreign = |name: &String| !name.is_empty() && name != "sim";
+    names_after(code, "crate::").iter().any(is_foreign) || code.contains(&"super::".repeat(depth + 1))
+}
+
+/// With code in common, the simulator would repeat the proxy's mistakes instead of showing them.
+#[test]
+fn the_simulator_imports_nothing_of_the_proxy() {
+    let sim = Path::new(ROOT).join("src/sim");
+    let files: Vec<_> = sources(&sim).collect();
+    assert!(files.len() > 10);
+    for file in files {
+        let depth = file.strip_prefix(&sim).unwrap().iter().filter(|name| *name != "mod.rs").count();
+        assert!(!leaves_simulator(&code(&file), depth), "{} imports from the proxy", file.display());
+    }
+}
+
+#[test]
+fn each_spelling_of_an_import_from_the_proxy_is_noticed() {
+    for code in
+        ["use crate::http::form;", "use crate::{sim::util, clock};", "crate::clock::now()", "use super::super::*;"]
+    {
+        assert!(leaves_simulator(code, 1), "{code}");
+    }
+    assert!(!leaves_simulator("use crate::{sim::util}; use super::state;", 1));
+}
+
 #[test]
 fn the_files_of_a_folder_form_no_cycle() {
     let root = Path::new(ROOT);

@@ -71,7 +71,9 @@ struct Row {
 impl Options {
     fn with_defaults(mut self) -> Self {
         if self.brief {
-            (self.rounds, self.seconds, self.sessions) = (1, 3, self.sessions.min(500));
+            self.rounds = 1;
+            self.seconds = 3;
+            self.sessions = self.sessions.min(500);
         }
         if self.loads.is_empty() {
             self.loads = if self.brief { vec![Load::Small] } else { Load::value_variants().into() };

@@ -72,8 +72,10 @@ struct Scene {
 
 pub async fn run(mut options: Options) -> Result<()> {
     if options.brief {
-        (options.connections, options.in_flight) = (200, 50);
-        (options.size, options.settle) = (ByteSize::mb(12), Duration::from_millis(200));
+        options.connections = 200;
+        options.in_flight = 50;
+        options.size = ByteSize::mb(12);
+        options.settle = Duration::from_millis(200);
     }
     let binary = gate::binary(options.binary.clone())?;
     let scene = async || -> Result<Scene> {

@@ -99,8 +99,10 @@ struct Crowd<'a> {
 
 pub async fn run(mut options: Options) -> Result<()> {
     if options.brief {
-        (options.users, options.rate) = (10, 120);
-        (options.token_lifetime, options.duration) = (Duration::from_secs(6), Duration::from_secs(14));
+        options.users = 10;
+        options.rate = 120;
+        options.token_lifetime = Duration::from_secs(6);
+        options.duration = Duration::from_secs(14);
     }
     let (lifetime, half) = (options.token_lifetime, options.duration / 2);
     ensure!(lifetime >= Duration::from_secs(2), "--token-lifetime must be at least 2s");

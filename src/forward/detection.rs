@@ -12,7 +12,7 @@ use crate::{
     telemetry::RequestLog,
 };
 
-/// No rejection on record is longer.
+/// The longest rejection that ArcGIS is known to send fits in this.
 const MAX_REJECTION_LEN: u64 = 750;
 
 /// Reads no more of the reply than it takes to judge it, and puts that back.

@@ -110,7 +110,7 @@ impl Exchange<'_> {
             sends += 1;
             let may_send_again = sends < MAX_SENDS;
             log.arcgis_error = detection::error_code(&reply, verdict, self.credential.is_some());
-            // Where arcgate adds no token, the reply is the client's own affair.
+            // Where arcgate adds no token it has none to refresh, so even a rejection goes to the client.
             let Some(credential) = &mut self.credential else { return Ok((reply, Verdict::Data)) };
             let is_read_by_head = request.method == Method::HEAD && request.is_read;
             match verdict {

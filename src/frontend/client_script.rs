@@ -54,7 +54,7 @@ fn settings(config: &Config, session: Option<&Value>, may_see_upstreams: bool) -
             "upstreams": route.spellings().filter(|_| may_see_upstreams).map(|url| url.to_string()).collect::<Value>(),
             "exact": route.exact,
             "addsToken": !matches!(route.credential, Credential::None),
-            "isPublic": route.access == Access::Public,
+            "needsNoSignIn": route.access == Access::Public,
             "isPortal": route.is_portal,
         })
     };

@@ -30,7 +30,7 @@ pub struct Admission {
     pub caller: Caller,
     /// None at the frontend.
     route: Option<Arc<Route>>,
-    /// That of the settings which let it in.
+    /// The generation of the settings that let the request in.
     generation: u64,
     method: Method,
     uri: Uri,

@@ -32,7 +32,7 @@ const PARAMETER_MEMORY: u64 = 256 << 20;
 const FILE_MEMORY: usize = 96 << 20;
 
 pub struct ProcessState {
-    /// By this a request is judged again if it began before the last reload.
+    /// The current settings, by which a request that began before the last reload is judged again.
     policy: ArcSwap<Policy>,
     generation: AtomicU64,
     pub(super) reloaded: Notify,

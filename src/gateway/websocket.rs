@@ -54,7 +54,7 @@ async fn until_ended(process: Arc<ProcessState>, admission: Admission) -> Proble
             }
         }
     };
-    // Apart from the session, whose store or portal may take long to answer.
+    // The settings are watched separately, because the session's store or portal may take long to answer.
     let by_settings = async {
         loop {
             let reloaded = process.reloaded.notified();

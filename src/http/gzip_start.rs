@@ -70,7 +70,8 @@ impl Bits<'_> {
                 self.position += length;
                 return Some(code.symbols[shorter + rank].into());
             }
-            (rank, shorter) = (rank - count, shorter + count);
+            rank -= count;
+            shorter += count;
         }
         None
     }

@@ -1,4 +1,4 @@
-//! Sends a thread's short writes in one go, once every task that is ready has had its turn.
+//! Sends a thread's short writes in one go, once every task that is ready has run.
 //!
 //! The kernel's send path pushes the proxy's own code out of the processor's caches, and wakes the peer.
 //! A burst of requests pays for that once here, and a lone request does not wait.

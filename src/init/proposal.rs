@@ -213,7 +213,8 @@ impl<'a> Proposal<'a> {
             let Some(below) = service.strip_prefix("/rest").filter(|below| below.len() > "/services".len()) else {
                 return;
             };
-            (written, service) = (written.join("/rest"), below);
+            written = written.join("/rest");
+            service = below;
         }
         let secure = secure_form(&written, portal);
         let trust = secure.as_ref().map_or(Trust::Unknown, |url| trust_in(url.host(), portal));

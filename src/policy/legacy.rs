@@ -101,7 +101,8 @@ impl LegacyPaths {
                 out.reserve(text.len() - copied);
                 out.extend_from_slice(&text[copied..start]);
                 out.extend_from_slice(target.as_bytes());
-                (copied, searched) = (start + url.len(), start + url.len());
+                copied = start + url.len();
+                searched = copied;
             }
         }
         (copied > 0).then(|| {
@@ -202,7 +203,8 @@ fn push_parameters(url: &mut String, parameters: &str) {
     while let Some((piece, after)) = rest.split_once('?') {
         let value = piece.rsplit('&').next().unwrap_or_default();
         if value.len() < piece.len() {
-            (quotes, is_in_url) = (0, false);
+            quotes = 0;
+            is_in_url = false;
         }
         quotes += ["'", "\"", "%27", "%22"].iter().map(|quote| value.matches(quote).count()).sum::<usize>();
         is_in_url |= value.contains("://");

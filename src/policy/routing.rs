@@ -147,7 +147,7 @@ impl Router {
         if !says_https || route.upstream.is_https() {
             return Ok(Some(target));
         }
-        // A route further up may stand in only for one that holds nobody back.
+        // A route with a shorter path may take its place only if this one restricts nothing.
         let is_open =
             route.access == Access::Public && matches!(route.credential, Credential::None) && !route.read_only;
         let covered = depth(path.normalized()) - (target.segments.len() - target.base);

@@ -120,7 +120,7 @@ impl Coordinator {
     pub fn replace(self: &Arc<Self>, token_key: &TokenKey, stale: u64) -> BoxFuture<'static, Outcome> {
         let (this, token_key) = (self.clone(), token_key.clone());
         Box::pin(async move {
-            // An exchange waits long for its reply, and no request should.
+            // The exchange of a refresh token may wait long for the portal, so a request's wait for it is limited.
             let may_exchange = token_key.server.is_none() && this.exchanger.is_due(&token_key.entry, clock::now());
             let max_wait = if may_exchange { this.max_wait } else { Duration::MAX };
             loop {
@@ -160,13 +160,13 @@ impl Coordinator {
 
     /// Keeps exchanges from ending the session's tokens while a print service needs them.
     pub async fn hold_off_exchanges(self: &Arc<Self>, token_key: &TokenKey) {
-        // One that is due goes first, because a print may be the only use that the session gets in time.
+        // An exchange that is due goes first, because a print may be the only use that the session gets in time.
         self.wait_for_exchange(token_key).await;
         if self.exchanger.is_near(&token_key.entry) {
             let until = clock::now() + LOAN;
             token_key.entry.update(|record| record.lent_until = record.lent_until.max(until));
             self.sessions.sync_if_possible(&token_key.entry).await;
-            // One may have begun before the store had the loan.
+            // An exchange may have begun before the loan was stored.
             self.wait_for_exchange(token_key).await;
         }
     }
@@ -349,7 +349,7 @@ impl Coordinator {
         portal_unavailable(cause)
     }
 
-    /// If the portal's token has died too, this heals both.
+    /// Also refreshes the portal's token, if the portal rejects that.
     async fn server_token(self: &Arc<Self>, token_key: &TokenKey, server: &str) -> Result<Grant, Problem> {
         let parent = TokenKey { server: None, ..token_key.clone() };
         let (answer, current) = self.server_token_with_retries(&parent, server).await?;

@@ -39,7 +39,7 @@ struct FailureHistory {
     paused_until: HashMap<ServiceId, Millis>,
     /// The generation and the time of each refresh that did not help.
     ineffective: Vec<(u64, Millis)>,
-    /// The latest generation that healed a request to each service.
+    /// For each service, the latest generation that it accepted after rejecting an older one.
     accepted_generations: HashMap<ServiceId, u64>,
 }
 

@@ -10,7 +10,7 @@ use crate::{
     session::Sessions,
 };
 
-/// What a replica that dies in mid-refresh costs the others.
+/// The other replicas wait this long for one that dies during a refresh.
 pub const LEASE: Duration = Duration::from_secs(3);
 const RENEW_EVERY: Duration = Duration::from_millis(750);
 
@@ -22,7 +22,7 @@ pub struct Lease<'a> {
 
 impl<'a> Lease<'a> {
     pub fn new(sessions: &'a Sessions, token_key: &TokenKey) -> Self {
-        // Logins to one account take turns, so that the first refusal stops the rest.
+        // Logins to one account run one at a time, so that the first refusal stops the rest.
         let account = token_key.source.account().filter(|_| token_key.server.is_none());
         let name = format!("{}\n{}", account.unwrap_or(token_key.entry.key), token_key.audience());
         let key = format!("lease:{}", hash_text(name.as_bytes()));

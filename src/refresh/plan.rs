@@ -24,7 +24,7 @@ use crate::{
     system::lock,
 };
 
-/// How long a request waits for the answer before it goes on without.
+/// How long a request waits for a server's `rest/info` before it goes on with a guess.
 const MAX_FIRST_WAIT: Duration = Duration::from_secs(1);
 const INFO_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_BACKOFF: Millis = 5 * MINUTE;
@@ -43,7 +43,7 @@ pub struct TokenPlan {
     pub referer: Option<HeaderValue>,
     /// Why the server may reject every token, if its answer gave a reason to think so.
     pub doubt: Option<String>,
-    /// The question has failed so far.
+    /// Whether the plan was made without the server's `rest/info`.
     pub is_guess: bool,
 }
 
@@ -70,18 +70,18 @@ pub struct Planner {
 #[derive(Clone)]
 struct CachedPlan {
     plan: Result<Arc<TokenPlan>, Problem>,
-    /// While the question fails: when it last did by the monotonic clock, and how long to leave it.
+    /// While `rest/info` fails: when it last did by the monotonic clock, and how long to pause.
     failure: Option<(Millis, Millis)>,
 }
 
 impl Planner {
     pub fn new(route: Arc<Route>, context: Arc<PlannerContext>) -> Arc<Self> {
-        // These tasks are not tracked, because an open question is no reason to delay an exit.
+        // These tasks are not tracked, because a fetch of `rest/info` is no reason to delay an exit.
         let fetches = Flights::new(Default::default());
         Arc::new(Self { route, context, own: OnceLock::new(), servers: Mutex::default(), fetches })
     }
 
-    /// `must_refetch` waits for a failed question to be asked again, as after a rejection.
+    /// `must_refetch` waits for a failed `rest/info` to be fetched again, as after a rejection.
     pub async fn plan(self: &Arc<Self>, target: &Target<'_>, must_refetch: bool) -> Result<Arc<TokenPlan>, Problem> {
         let is_api = |at: &usize| matches!(target.segments[*at], "rest" | "services" | "ws" | "sharing" | "admin");
         let api = (context_length(&target.segments)..target.segments.len()).find(is_api);
@@ -140,7 +140,7 @@ impl Planner {
     }
 
     async fn fetch_plan(self: Arc<Self>, root: BaseUrl, name: String, failure: Option<(Millis, Millis)>) {
-        // Another worker's question may have ended since this one was decided on.
+        // Another worker may have fetched `rest/info` since this fetch was decided on.
         if lock(&self.servers).get(&name).is_some_and(|known| known.failure.is_none()) {
             return;
         }

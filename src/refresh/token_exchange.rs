@@ -29,7 +29,7 @@ use crate::{
 
 /// A portal that lacks the grant is asked again after a day, because it may have been upgraded by then.
 const PAUSE_WITHOUT_GRANT: Millis = 24 * 60 * MINUTE;
-/// After a failure, so many further tries fit into the time that is left.
+/// After a failure, arcgate pauses for the token's remaining life divided by this number.
 const TRIES: Millis = 10;
 /// How long a new refresh token may take from the portal to the store before it counts as lost.
 /// A replica goes on without the store for as long.

@@ -1,4 +1,4 @@
-//! Takes tokens out of text, and swaps URL prefixes in it. It knows nothing of sessions.
+//! Takes tokens out of text, and rewrites URL prefixes in it. It knows nothing of sessions.
 
 pub mod addresses;
 pub mod document;

@@ -1,4 +1,4 @@
-//! The one streaming rewriter: it takes tokens out of a text and swaps URL prefixes in it.
+//! The one streaming rewriter: it takes tokens out of a text and rewrites URL prefixes in it.
 //!
 //! It works on bytes, so any encoding that agrees with ASCII passes intact. Its result does not
 //! depend on how the text is cut into chunks.
@@ -39,7 +39,7 @@ pub struct Rules {
     pub urls: Option<Arc<AddressMap>>,
     /// Those of the route that the text came by, which win over another's of the same length.
     pub own_urls: Option<Arc<AddressMap>>,
-    /// Swaps URLs only in the members that link to a result, and not in features.
+    /// Rewrites URLs only in the members that link to a result, and not in features.
     pub only_in_links: bool,
     /// Removed wherever they stand.
     pub secrets: Vec<Token>,
@@ -74,7 +74,8 @@ impl SecretRemover {
         let (secret, mut out, mut from) = (self.secret.needle(), Vec::with_capacity(self.held.len()), 0);
         for at in self.secret.find_iter(&self.held) {
             out.extend_from_slice(&self.held[from..at]);
-            (from, *changed) = (at + secret.len(), true);
+            from = at + secret.len();
+            *changed = true;
         }
         let mut could_begin = from.max(self.held.len().saturating_sub(secret.len()))..self.held.len();
         let certain =
@@ -155,7 +156,8 @@ impl Rewriter {
                     self.changed |= context.text[range.clone()] != *replacement.as_bytes();
                     out.extend_from_slice(&text[written..start + range.start]);
                     out.extend_from_slice(replacement.as_bytes());
-                    (written, self.searched) = (start + range.end, start + range.end);
+                    written = start + range.end;
+                    self.searched = written;
                 }
             }
         }

@@ -64,7 +64,7 @@ impl Workers {
         Ok(handle)
     }
 
-    /// The thread with the fewest connections, counting this one at once. Those with as few take turns.
+    /// The thread with the fewest connections, counting this one at once. Ties go round robin.
     pub fn assign(&self, connection_number: usize) -> Arc<WorkerThread> {
         let (earlier, later) = self.threads.split_at(connection_number % self.threads.len());
         let thread = later.iter().chain(earlier).min_by_key(|thread| thread.open_connections.load(Relaxed));

@@ -25,7 +25,7 @@ pub struct Availability {
     polled_at: AtomicU64,
     /// The store's epoch then.
     polled_epoch: AtomicU64,
-    /// An entry synced before this may have been deleted unheard.
+    /// An entry synced before this may have been deleted without this process learning of it.
     polling_since: AtomicU64,
     /// When the store last came back.
     recovered_at: AtomicU64,
@@ -72,7 +72,7 @@ impl Availability {
         !self.is_down() && !self.has_new_epoch() && clock::monotonic() >= self.settled_at.load(Relaxed)
     }
 
-    /// Whether what was written at that time may still be turning up late.
+    /// Whether what was written at that time may still be on its way to the store.
     pub fn may_be_lost_in_failover(&self, written_at: Millis) -> bool {
         self.has_new_epoch() && !self.is_down() || !self.is_settled() && written_at < self.recovered_at.load(Relaxed)
     }

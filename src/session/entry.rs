@@ -13,12 +13,12 @@ use crate::clock::{self, Millis};
 pub struct Entry {
     pub key: Key,
     record: ArcSwap<Record>,
-    /// The store's epoch, if the sign-in ended in this process.
+    /// The store's epoch, if this process completed the sign-in.
     pub(super) created_in: Option<u64>,
     pub(super) used_at: AtomicU64,
     pub(super) synced_at: AtomicU64,
     pub(super) ended: AtomicBool,
-    /// Gives one sync its turn. Holds since when the stored record has opened with none of our keys.
+    /// Lets one sync run at a time. Holds the time since which none of our keys has opened the stored record.
     pub(super) syncing: tokio::sync::Mutex<Option<Millis>>,
 }
 

@@ -21,7 +21,7 @@ use crate::{
 
 const FORMAT: u32 = 1;
 const SCANNED_KEY: &str = "index:scanned";
-/// Beyond these, the oldest give way.
+/// A person's index drops its oldest entries beyond these numbers.
 const MAX_BROWSERS: usize = 256;
 const MAX_PERSONAL_KEYS: usize = 1024;
 const MAX_WRITE_ATTEMPTS: usize = 8;

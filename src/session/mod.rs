@@ -41,7 +41,7 @@ use crate::{
     store::{self, MonitoredStore, Store, StoreError},
 };
 
-/// How often a session in use records that it is.
+/// How often the time of a session's last use is written to the store.
 const MAX_BETWEEN_SYNCS: Millis = 5 * MINUTE;
 const CACHED_WHILE_UNUSED: Millis = 60 * MINUTE;
 /// Outlives any token of a shared credential.
@@ -63,7 +63,7 @@ pub struct Sessions {
     cache: DashMap<Key, Arc<Entry>, foldhash::quality::RandomState>,
     /// Entries that may hold something that the store lacks.
     unsaved: DashSet<Key>,
-    /// What a failover could still lose.
+    /// This process's latest writes, kept so that it can repeat them if a failover loses them.
     written: DashMap<Key, Written>,
     index: PersonIndex,
     browser_lifetime: Lifetime,
@@ -141,7 +141,7 @@ impl Sessions {
         let sign_in = record.sign_in.clone();
         self.cache.insert(key, Entry::created(key, record, epoch));
         if let Some(sign_in) = sign_in {
-            // The next scan adds whatever is missed here.
+            // A failure does no lasting harm, because the next scan of the store adds the session to the index.
             let _ = self.index.add(&sign_in.person.username, key, sign_in.key_name.is_some()).await;
         }
         Ok(())
@@ -155,7 +155,7 @@ impl Sessions {
         }))
     }
 
-    /// Like [`Self::find`], but is no use of the session.
+    /// Like [`Self::find`], but does not count as a use of the session.
     pub async fn peek(self: &Arc<Self>, key: Key, now: Millis) -> Result<Option<Arc<Entry>>, StoreError> {
         Ok(self.look_up(key, now).await?.inspect(|entry| self.sync_if_due(entry, now)))
     }

@@ -52,7 +52,7 @@ pub struct Issued {
     /// [`ISSUER`], or a federated server's URL.
     pub audience: String,
     pub token: Token,
-    /// Rises with each token for an audience. It follows the clock, so that two replicas that
+    /// Rises with each token for an audience. It is derived from the time, so that two replicas that
     /// cannot see each other still give different tokens different generations.
     pub generation: u64,
     pub issued_at: Millis,

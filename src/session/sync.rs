@@ -41,7 +41,7 @@ impl Sessions {
         if self.availability.is_down() {
             self.unsaved.insert(entry.key);
         } else {
-            // A failure leaves the entry among the unsaved.
+            // After a failure the entry stays in `unsaved`, so it is synced again later.
             let _ = self.sync(entry).await;
         }
     }
@@ -93,7 +93,7 @@ impl Sessions {
             && clock::now() + 3 * SECOND < created_at + clock::millis(DELETIONS_KEPT);
         if may_be_lost && !entry.is_ended() && !self.is_listed_as_deleted(entry.key).await? {
             self.write(entry.key, None, &record).await?;
-            // A deletion may have come between the look and the write.
+            // Another replica may have deleted the session between the check and the write.
             return if self.is_listed_as_deleted(entry.key).await? { self.end(entry.key).await } else { Ok(()) };
         }
         self.confirm_absence(entry.key).await?;

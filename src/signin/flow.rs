@@ -23,7 +23,7 @@ use crate::{
 
 /// Leaves time for a password reset or a second factor.
 const LIFETIME: Duration = Duration::from_mins(30);
-/// For one browser; the oldest give way.
+/// The limit for one browser. A further attempt removes the oldest.
 const MAX_UNDER_WAY: usize = 10;
 const SEALED_AS: &str = "sign-in";
 

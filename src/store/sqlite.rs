@@ -21,7 +21,7 @@ const SCHEMA: &str = "
     CREATE TABLE IF NOT EXISTS deletions (key TEXT NOT NULL, expires_at INTEGER NOT NULL) STRICT;
     CREATE INDEX IF NOT EXISTS deletions_by_expiry ON deletions (expires_at);
 ";
-/// The wait for another process's write, and for our own turn.
+/// How long a call waits for another process's write, and for this process's one connection.
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Sqlite {
@@ -105,8 +105,8 @@ impl Sqlite {
         &self,
         work: impl FnOnce(&mut Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
-        let turn = tokio::time::timeout(TIMEOUT, self.connection.clone().lock_owned()).await;
-        let mut connection = turn.map_err(|_| unavailable("the database is busy"))?;
+        let locked = tokio::time::timeout(TIMEOUT, self.connection.clone().lock_owned()).await;
+        let mut connection = locked.map_err(|_| unavailable("the database is busy"))?;
         let done = tokio::time::timeout(2 * TIMEOUT, tokio::task::spawn_blocking(move || work(&mut connection))).await;
         done.map_err(|_| unavailable("the disk under data_dir does not answer"))?.map_err(unavailable)?.map_err(explain)
     }

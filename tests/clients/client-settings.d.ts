@@ -20,7 +20,7 @@ interface Route {
   upstreams: string[];
   exact: boolean;
   addsToken: boolean;
-  isPublic: boolean;
+  needsNoSignIn: boolean;
   isPortal: boolean;
 }
 

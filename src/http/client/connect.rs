@@ -85,7 +85,8 @@ impl Connector {
         if built_at.elapsed() >= MAX_CONNECTION_AGE
             && let Ok(new) = build_token_client(&self.tls, self.proxies.clone(), self.token_timeout)
         {
-            (*client, *built_at) = (new, Instant::now());
+            *client = new;
+            *built_at = Instant::now();
         }
         client.clone()
     }

@@ -58,7 +58,8 @@ fn clean(received: &[u8]) -> Option<Cow<'_, [u8]>> {
             }
             let mut is_malformed = !is_well_formed(&received[start..at]);
             while matches!(received.get(at)?, b' ' | b'\t') {
-                (at, is_malformed) = (line_end(at)?, true);
+                at = line_end(at)?;
+                is_malformed = true;
             }
             if is_malformed && !concerns_framing(&received[start..at]) {
                 kept.extend_from_slice(&received[kept_until..start]);
@@ -93,7 +94,8 @@ impl<S: AsyncRead + Unpin> AsyncRead for LenientHead<S> {
             this.partial.extend_from_slice(read);
             let is_hopeless = read.is_empty() || this.partial.len() > READ_BUFFER;
             if let Some(cleaned) = clean(&this.partial).or(is_hopeless.then(|| this.partial[..].into())) {
-                (this.cleaned, this.partial) = (cleaned.into_owned().into(), Vec::new());
+                this.cleaned = cleaned.into_owned().into();
+                this.partial = Vec::new();
                 this.expects_head.store(false, Relaxed);
             }
             buffer.set_filled(start);

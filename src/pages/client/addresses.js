@@ -3,7 +3,7 @@
 
 /* exported findRoute, publicUrl, parseUrl, warnOnce */
 
-/** @typedef {{host: string, segments: string[], url: string, route: ?Route, isPublic: boolean, isOnline: boolean}} Prefix */
+/** @typedef {{host: string, segments: string[], url: string, route: ?Route, isAtArcgate: boolean, isOnline: boolean}} Prefix */
 /** @typedef {{route: Route, prefix: Prefix, rest: string}} Match */
 
 const GATE = new URL(ARCGATE.base);
@@ -44,10 +44,10 @@ const decoded = (text) => {
 /** @param {URL} url */
 const segmentsOf = (url) => url.pathname.split("/").filter(Boolean).map((segment) => decoded(segment).toLowerCase());
 
-/** @param {string} address @param {?Route} route @param {boolean} isPublic @returns {Prefix} */
-const prefixOf = (address, route, isPublic) => {
+/** @param {string} address @param {?Route} route @param {boolean} isAtArcgate @returns {Prefix} */
+const prefixOf = (address, route, isAtArcgate) => {
   const url = new URL(address);
-  return { host: hostOf(url), segments: segmentsOf(url), url: address, route, isPublic, isOnline: ONLINE_PORTAL.test(url.host) };
+  return { host: hostOf(url), segments: segmentsOf(url), url: address, route, isAtArcgate, isOnline: ONLINE_PORTAL.test(url.host) };
 };
 
 /** The longest first. Of equals, arcgate's own addresses come first, and then the routes in their order. */
@@ -83,12 +83,12 @@ const foreignProxyTarget = (url) => {
 /** A web map can name a server that no file of the app does. @param {URL} url */
 const warnOfMissingRoute = (url) => {
   const root = /^(.*?)\/rest\/services(\/|$)/i.exec(url.pathname)?.[1];
-  const isPublic = ARCGATE.publicHosts.some((host) => (host.startsWith(".") ? url.hostname.endsWith(host) : url.hostname === host));
-  if (root === undefined || isPublic || !ARCGATE.knowsUpstreams || url.host === GATE.host) return;
+  const isBasemapHost = ARCGATE.publicHosts.some((host) => (host.startsWith(".") ? url.hostname.endsWith(host) : url.hostname === host));
+  if (root === undefined || isBasemapHost || !ARCGATE.knowsUpstreams || url.host === GATE.host) return;
   // One host can hold several servers, so the name needs the root too. Web AppBuilder cuts an address at "sharing".
   const name = (url.host + root).toLowerCase().replace(/[^a-z\d]+/g, "_").replaceAll("sharing", "gis");
   // As in `arcgate init`: any server beside the portal may hold the portal's print service.
-  const isBesidePortal = PREFIXES.some((prefix) => prefix.route?.isPortal && !prefix.isPublic && new URL(prefix.url).hostname === url.hostname);
+  const isBesidePortal = PREFIXES.some((prefix) => prefix.route?.isPortal && !prefix.isAtArcgate && new URL(prefix.url).hostname === url.hostname);
   const prints = isBesidePortal || /\/GPServer\/Export(%20|_)?Web/i.test(url.pathname);
   const route = `[routes.${name}]\npath = "/${name}"\nupstream = "${url.origin}${root}"${prints ? "\nprint = true" : ""}`;
   warnOnce(url.host + root.toLowerCase(), `no route covers ${url.host}${root}, so calls to it get no token. If it takes your portal's tokens, add:\n${route}`);

@@ -20,10 +20,10 @@ const standingOf = (resource) => {
   const url = typeof resource === "string" ? parseUrl(resource) : null;
   if (!url) return null;
   const route = findRoute(url)?.route;
-  if (route) return route.addsToken && (route.path !== null || ARCGATE.legacyPaths.length > 0) ? { isRouted: true, isPublic: route.isPublic } : null;
+  if (route) return route.addsToken && (route.path !== null || ARCGATE.legacyPaths.length > 0) ? { isRouted: true, needsNoSignIn: route.needsNoSignIn } : null;
   const withoutScheme = (/** @type {string} */ address) => address.toLowerCase().replace(/^\w+:\/\/([^/]+\.maps\.(?=arcgis\.com))?/, (_, org) => (org ? "www." : ""));
   const isPortal = ARCGATE.unroutedPortal && `${withoutScheme(url.origin + url.pathname)}/`.startsWith(`${withoutScheme(ARCGATE.unroutedPortal)}/sharing/`);
-  return isPortal ? { isRouted: false, isPublic: false } : null;
+  return isPortal ? { isRouted: false, needsNoSignIn: false } : null;
 };
 
 /** The address that the SDK files a resource's credential under, as the app spells it. @param {string} resource */
@@ -69,7 +69,7 @@ const adopt = (manager) => {
   manager.getCredential = (resource, options) => {
     const standing = standingOf(resource);
     const mayPrompt = options?.prompt !== false;
-    if (standing && mayPrompt && !standing.isPublic && !currentUser()) {
+    if (standing && mayPrompt && !standing.needsNoSignIn && !currentUser()) {
       location.assign(`${ARCGATE.base}/_auth/login?return_to=${encodeURIComponent(location.href)}`);
       return getCredential.call(manager, resource, { ...options, prompt: false });
     }

@@ -5,10 +5,10 @@
 /** The call that each XMLHttpRequest was last opened for. @type {WeakMap<XMLHttpRequest, {mustWait: boolean}>} */
 const opened = new WeakMap();
 
-/** Whether the URL is a route's public one, where arcgate needs its cookie. @param {unknown} value */
+/** Whether the URL is a route's address at arcgate, which needs its cookie. @param {unknown} value */
 const isOnRoute = (value) => {
   const url = parseUrl(value);
-  return Boolean(url && findRoute(url)?.prefix.isPublic);
+  return Boolean(url && findRoute(url)?.prefix.isAtArcgate);
 };
 
 /** A layer looks for its user once, when its description arrives. So that must wait for the IdentityManager. @param {unknown} url */

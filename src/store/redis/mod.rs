@@ -43,7 +43,7 @@ const FORMAT: u32 = 1;
 const TIMEOUT: Duration = Duration::from_secs(1);
 /// Enough to give up on one Sentinel and hear the next.
 const SENTINEL_TIMEOUT: Duration = Duration::from_millis(1250);
-/// Asking silent Sentinels at every turn would hold up the news of sign-outs.
+/// Asking silent Sentinels at every poll would hold up the news of sign-outs.
 const SENTINEL_BACKOFF: Duration = Duration::from_secs(5);
 
 /// No value is empty, so an empty argument means none.
@@ -82,8 +82,8 @@ struct Link {
 #[derive(Default)]
 struct Sentinels {
     connection: Option<MultiplexedConnection>,
-    /// Which one to try next.
-    turn: usize,
+    /// The number of the Sentinel to try next.
+    next: usize,
 }
 
 /// A master that is full, cannot save, or lacks the replicas that it insists on. It still reads.
@@ -168,7 +168,7 @@ impl Redis {
                         if let Some(password) = &self.settings.sentinel_password {
                             login = login.set_password(password.current().expose_secret());
                         }
-                        self.dial(address.servers[sentinels.turn % address.servers.len()].clone(), address.tls, login)
+                        self.dial(address.servers[sentinels.next % address.servers.len()].clone(), address.tls, login)
                             .await?
                     }
                 };
@@ -184,7 +184,7 @@ impl Redis {
                 Ok(None) => failure = unavailable(format!("Sentinel knows no master named {name}")),
                 Err(error) => failure = not_connected(format!("Sentinel: {error}"), &error),
             }
-            sentinels.turn += 1;
+            sentinels.next += 1;
         }
         Err(failure)
     }
@@ -197,7 +197,7 @@ impl Redis {
             // This Sentinel may be cut off from the others, and have missed a failover.
             let sentinels = &mut *self.sentinel.lock().await;
             sentinels.connection = None;
-            sentinels.turn += 1;
+            sentinels.next += 1;
         }
         link
     }
@@ -257,7 +257,7 @@ impl Redis {
         Ok(lock(&self.link).insert(Arc::new(link)).clone())
     }
 
-    /// Late news about an earlier link does not cost its successor.
+    /// Only if `link` is still the current one, because a late failure of an old link says nothing of the new.
     fn discard_link(&self, link: &Arc<Link>) {
         if lock(&self.link).take_if(|current| Arc::ptr_eq(current, link)).is_some() {
             self.epoch.fetch_add(1, Relaxed);
@@ -313,7 +313,7 @@ impl Redis {
         let link = self.link().await?;
         let answer = command.query_async(&mut link.connection.clone()).await;
         match &answer {
-            // Other replicas, too, now hold what they could not write.
+            // Other replicas' writes fail too, so the store may lack changes, as after a failover.
             Err(error) if refuses_only_writes(error) => drop(self.epoch.fetch_add(1, Relaxed)),
             Err(error) if spans_slots(error) => {}
             // A new connection is the remedy whether the server timed out, is loading or has become a replica.

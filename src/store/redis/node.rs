@@ -50,7 +50,7 @@ pub async fn examine(connection: &MultiplexedConnection, namespace: &str) -> Res
     {
         return if is_master == Some(true) { Err(StoreError::SeveralShards) } else { Ok(Node::Replica(Some(master))) };
     }
-    // A replica that tells nothing still refuses the first write.
+    // A server that does not name its role is taken for the master. If it is not, the first write fails.
     Ok(if is_master == Some(false) { Node::Replica(None) } else { Node::Master })
 }
 
