@@ -1,10 +1,11 @@
 //! Finds out how a route's server wants its token obtained, by asking its `rest/info` once.
 
 use std::{
-    sync::{Arc, Mutex, OnceLock},
+    sync::{Arc, OnceLock},
     time::Duration,
 };
 
+use arc_swap::ArcSwap;
 use dashmap::DashMap;
 use foldhash::{HashMap, HashSet};
 use http::{HeaderValue, header};
@@ -21,7 +22,6 @@ use crate::{
     http::{Kind, Problem, headers},
     policy::{routing::Target, url_map::url_key},
     session::{Entry, Key, Owner, Sessions},
-    system::lock,
 };
 
 /// How long a request waits for a server's `rest/info` before it goes on with a guess.
@@ -63,7 +63,8 @@ pub struct Planner {
     /// The settled plan of the route's own server, which most requests need.
     own: OnceLock<Arc<TokenPlan>>,
     /// By the part of the server's root that lies below the route's upstream: mostly empty.
-    servers: Mutex<HashMap<String, CachedPlan>>,
+    /// Requests read it without a lock. A change copies it, which is rare and bounded by `MAX_SERVERS`.
+    servers: ArcSwap<HashMap<String, CachedPlan>>,
     fetches: Flights<String, ()>,
 }
 
@@ -78,7 +79,7 @@ impl Planner {
     pub fn new(route: Arc<Route>, context: Arc<PlannerContext>) -> Arc<Self> {
         // These tasks are not tracked, because a fetch of `rest/info` is no reason to delay an exit.
         let fetches = Flights::new(Default::default());
-        Arc::new(Self { route, context, own: OnceLock::new(), servers: Mutex::default(), fetches })
+        Arc::new(Self { route, context, own: OnceLock::new(), servers: ArcSwap::default(), fetches })
     }
 
     /// `must_refetch` waits for a failed `rest/info` to be fetched again, as after a rejection.
@@ -95,7 +96,7 @@ impl Planner {
             return Ok(plan.clone());
         }
         let name = below.join("/");
-        let known = lock(&self.servers).get(&name).cloned();
+        let known = self.servers.load().get(&name).cloned();
         match known {
             Some(CachedPlan { plan, failure: None }) => plan,
             known => Box::pin(self.plan_after_fetch(target.spelled(0..end)?, name, known, must_refetch)).await,
@@ -131,17 +132,19 @@ impl Planner {
         if must_wait || is_new {
             let max_wait = if must_wait { INFO_TIMEOUT } else { MAX_FIRST_WAIT };
             if tokio::time::timeout(max_wait, flight.outcome()).await.is_err() {
-                lock(&self.servers)
-                    .entry(name.clone())
-                    .or_insert(CachedPlan { plan: guess.clone(), failure: Some((now, SECOND)) });
+                self.change_servers(|servers| {
+                    servers
+                        .entry(name.clone())
+                        .or_insert(CachedPlan { plan: guess.clone(), failure: Some((now, SECOND)) });
+                });
             }
         }
-        lock(&self.servers).get(&name).map_or(guess, |known| known.plan.clone())
+        self.servers.load().get(&name).map_or(guess, |known| known.plan.clone())
     }
 
     async fn fetch_plan(self: Arc<Self>, root: BaseUrl, name: String, failure: Option<(Millis, Millis)>) {
         // Another worker may have fetched `rest/info` since this fetch was decided on.
-        if lock(&self.servers).get(&name).is_some_and(|known| known.failure.is_none()) {
+        if self.servers.load().get(&name).is_some_and(|known| known.failure.is_none()) {
             return;
         }
         let answer = self.info(&root).await;
@@ -165,14 +168,23 @@ impl Planner {
         if let ("", CachedPlan { plan: Ok(plan), failure: None }) = (&*name, &known) {
             self.own.get_or_init(|| plan.clone());
         }
-        let mut servers = lock(&self.servers);
-        if servers.len() >= MAX_SERVERS {
-            servers.retain(|_, known| known.failure.is_none());
-        }
-        if servers.len() >= MAX_SERVERS {
-            servers.clear();
-        }
-        servers.insert(name, known);
+        self.change_servers(|servers| {
+            if servers.len() >= MAX_SERVERS {
+                servers.retain(|_, known| known.failure.is_none());
+            }
+            if servers.len() >= MAX_SERVERS {
+                servers.clear();
+            }
+            servers.insert(name.clone(), known.clone());
+        });
+    }
+
+    fn change_servers(&self, change: impl Fn(&mut HashMap<String, CachedPlan>)) {
+        self.servers.rcu(|old| {
+            let mut servers = HashMap::clone(old);
+            change(&mut servers);
+            servers
+        });
     }
 
     fn needs_server_info(&self, root: &BaseUrl) -> bool {
