@@ -82,6 +82,10 @@ async fn redis_is_a_store_over_tls_if_its_certificate_is_trusted() {
     let url = format!("rediss://127.0.0.1:{}", redis.port);
     check(open(at(&url), Some(files.path("ca")))).await;
     assert!(refusal(at(&url)).await.contains("certificate"));
+    let (sim, distrusting) = (start_sim().await, Launch::default());
+    let changes = format!("session = {{ store = '{url}', sealing_keys = ['{KEY}'] }}");
+    let checked = distrusting.write("arcgate.toml", settings(&sim, &changes)).run(&["check", "--connect"]).await.stdout;
+    assert!(checked.lines().any(|line| line.starts_with("FAIL store") && line.contains("ca_file")), "{checked}");
 
     let fleet = Fleet::launch(&url, &format!("outbound.ca_file = '{folder}/ca'"), |_| Launch::default()).await;
     assert_eq!(user_at(&fleet.sign_in("editor").await[2], "/arcgis").await, "editor");
