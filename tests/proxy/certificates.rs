@@ -10,6 +10,7 @@ use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
     crypto::aws_lc_rs::{default_provider, sign::any_supported_type},
     pki_types::{CertificateDer, PrivatePkcs8KeyDer, UnixTime, pem::PemObject},
+    server::WebPkiClientVerifier,
     sign::{CertifiedKey, SingleCertAndKey},
     time_provider::TimeProvider,
 };
@@ -17,7 +18,7 @@ use tokio::{
     io::AsyncReadExt,
     net::{TcpListener, TcpStream},
 };
-use tokio_rustls::TlsConnector;
+use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use crate::support::*;
 
@@ -251,5 +252,35 @@ async fn a_handshake_that_is_reset_or_cut_off_is_named_as_such() {
         let (line, reply) = tokio::select! { said = advice_on(&upstream, &trusted) => said, () = hang_up => panic!() };
         assert!(line.contains("during the TLS handshake") && !line.contains("DNS"), "{line}");
         reply.expect(502).says("during the TLS handshake");
+    }
+}
+
+#[tokio::test]
+async fn a_server_that_asks_for_a_client_certificate_is_named_as_such() {
+    let (authority, provider) = (Authority::new(), Arc::new(default_provider()));
+    let trusted = authority.pem();
+    let mut roots = RootCertStore::empty();
+    roots.add(CertificateDer::from_pem_slice(trusted.as_bytes()).unwrap()).unwrap();
+    let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build().unwrap();
+    let tls = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions().unwrap();
+    let mut tls =
+        tls.with_client_cert_verifier(verifier).with_cert_resolver(authority.server_config().cert_resolver.clone());
+    for protocol in ["http/1.1", "h2"] {
+        tls.alpn_protocols = vec![protocol.into(), "http/1.1".into()];
+        let (listener, acceptor) =
+            (TcpListener::bind("127.0.0.1:0").await.unwrap(), TlsAcceptor::from(Arc::new(tls.clone())));
+        let upstream = format!("https://{}/arcgis", listener.local_addr().unwrap());
+        let refuse = async {
+            loop {
+                let handshake = acceptor.accept(listener.accept().await.unwrap().0).into_fallible();
+                tokio::spawn(async move {
+                    // Closing with bytes unread would reset the connection before the alert is read.
+                    handshake.await.unwrap_err().1.read_to_end(&mut Vec::new()).await
+                });
+            }
+        };
+        let (line, reply) = tokio::select! { said = advice_on(&upstream, &trusted) => said, () = refuse => panic!() };
+        assert!(line.starts_with("FAIL") && line.contains("asks for a client certificate"), "{protocol}: {line}");
+        reply.expect(502).says("asks for a client certificate");
     }
 }

@@ -167,8 +167,8 @@ async fn a_malformed_header_that_the_proxy_passes_over_is_no_fault_of_a_route_or
         routes.gis = {{ upstream = '{origin}/arcgis', credential = 'none', headers.X-Site-Key = 'open' }}"
     );
     let world = World::start(&changes).await;
-    let output = world.proxy.launch.run(&["check", "--connect"]).await;
-    assert!(output.succeeded && output.stdout.contains("ok   frontend"), "{}{}", output.stdout, output.stderr);
+    let checked = world.proxy.launch.run(&["check", "--connect"]).await.stdout;
+    assert!(checked.contains("ok   route gis") && checked.contains("ok   frontend"), "{checked}");
     let keys: Vec<_> = server.received().iter().map(|request| request.header("x-site-key")).collect();
     assert_eq!(keys, ["open", ""]);
     let editor = world.sign_in("editor").await;
