@@ -1,10 +1,11 @@
 //! Finds out how a route's server wants its token obtained, by asking its `rest/info` once.
 
 use std::{
-    sync::{Arc, Mutex, OnceLock},
+    sync::{Arc, OnceLock},
     time::Duration,
 };
 
+use arc_swap::ArcSwap;
 use dashmap::DashMap;
 use foldhash::{HashMap, HashSet};
 use http::{HeaderValue, header};
@@ -21,10 +22,9 @@ use crate::{
     http::{Kind, Problem, headers},
     policy::{routing::Target, url_map::url_key},
     session::{Entry, Key, Owner, Sessions},
-    system::lock,
 };
 
-/// How long a request waits for the answer before it goes on without.
+/// How long a request waits for a server's `rest/info` before it goes on with a guess.
 const MAX_FIRST_WAIT: Duration = Duration::from_secs(1);
 const INFO_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_BACKOFF: Millis = 5 * MINUTE;
@@ -43,7 +43,7 @@ pub struct TokenPlan {
     pub referer: Option<HeaderValue>,
     /// Why the server may reject every token, if its answer gave a reason to think so.
     pub doubt: Option<String>,
-    /// The question has failed so far.
+    /// Whether the plan was made without the server's `rest/info`.
     pub is_guess: bool,
 }
 
@@ -63,25 +63,26 @@ pub struct Planner {
     /// The settled plan of the route's own server, which most requests need.
     own: OnceLock<Arc<TokenPlan>>,
     /// By the part of the server's root that lies below the route's upstream: mostly empty.
-    servers: Mutex<HashMap<String, CachedPlan>>,
+    /// Requests read it without a lock. A change copies it, which is rare and bounded by `MAX_SERVERS`.
+    servers: ArcSwap<HashMap<String, CachedPlan>>,
     fetches: Flights<String, ()>,
 }
 
 #[derive(Clone)]
 struct CachedPlan {
     plan: Result<Arc<TokenPlan>, Problem>,
-    /// While the question fails: when it last did by the monotonic clock, and how long to leave it.
+    /// While `rest/info` fails: when it last did by the monotonic clock, and how long to pause.
     failure: Option<(Millis, Millis)>,
 }
 
 impl Planner {
     pub fn new(route: Arc<Route>, context: Arc<PlannerContext>) -> Arc<Self> {
-        // These tasks are not tracked, because an open question is no reason to delay an exit.
+        // These tasks are not tracked, because a fetch of `rest/info` is no reason to delay an exit.
         let fetches = Flights::new(Default::default());
-        Arc::new(Self { route, context, own: OnceLock::new(), servers: Mutex::default(), fetches })
+        Arc::new(Self { route, context, own: OnceLock::new(), servers: ArcSwap::default(), fetches })
     }
 
-    /// `must_refetch` waits for a failed question to be asked again, as after a rejection.
+    /// `must_refetch` waits for a failed `rest/info` to be fetched again, as after a rejection.
     pub async fn plan(self: &Arc<Self>, target: &Target<'_>, must_refetch: bool) -> Result<Arc<TokenPlan>, Problem> {
         let is_api = |at: &usize| matches!(target.segments[*at], "rest" | "services" | "ws" | "sharing" | "admin");
         let api = (context_length(&target.segments)..target.segments.len()).find(is_api);
@@ -95,7 +96,7 @@ impl Planner {
             return Ok(plan.clone());
         }
         let name = below.join("/");
-        let known = lock(&self.servers).get(&name).cloned();
+        let known = self.servers.load().get(&name).cloned();
         match known {
             Some(CachedPlan { plan, failure: None }) => plan,
             known => Box::pin(self.plan_after_fetch(target.spelled(0..end)?, name, known, must_refetch)).await,
@@ -131,17 +132,19 @@ impl Planner {
         if must_wait || is_new {
             let max_wait = if must_wait { INFO_TIMEOUT } else { MAX_FIRST_WAIT };
             if tokio::time::timeout(max_wait, flight.outcome()).await.is_err() {
-                lock(&self.servers)
-                    .entry(name.clone())
-                    .or_insert(CachedPlan { plan: guess.clone(), failure: Some((now, SECOND)) });
+                self.change_servers(|servers| {
+                    servers
+                        .entry(name.clone())
+                        .or_insert(CachedPlan { plan: guess.clone(), failure: Some((now, SECOND)) });
+                });
             }
         }
-        lock(&self.servers).get(&name).map_or(guess, |known| known.plan.clone())
+        self.servers.load().get(&name).map_or(guess, |known| known.plan.clone())
     }
 
     async fn fetch_plan(self: Arc<Self>, root: BaseUrl, name: String, failure: Option<(Millis, Millis)>) {
-        // Another worker's question may have ended since this one was decided on.
-        if lock(&self.servers).get(&name).is_some_and(|known| known.failure.is_none()) {
+        // Another worker may have fetched `rest/info` since this fetch was decided on.
+        if self.servers.load().get(&name).is_some_and(|known| known.failure.is_none()) {
             return;
         }
         let answer = self.info(&root).await;
@@ -165,14 +168,23 @@ impl Planner {
         if let ("", CachedPlan { plan: Ok(plan), failure: None }) = (&*name, &known) {
             self.own.get_or_init(|| plan.clone());
         }
-        let mut servers = lock(&self.servers);
-        if servers.len() >= MAX_SERVERS {
-            servers.retain(|_, known| known.failure.is_none());
-        }
-        if servers.len() >= MAX_SERVERS {
-            servers.clear();
-        }
-        servers.insert(name, known);
+        self.change_servers(|servers| {
+            if servers.len() >= MAX_SERVERS {
+                servers.retain(|_, known| known.failure.is_none());
+            }
+            if servers.len() >= MAX_SERVERS {
+                servers.clear();
+            }
+            servers.insert(name.clone(), known.clone());
+        });
+    }
+
+    fn change_servers(&self, change: impl Fn(&mut HashMap<String, CachedPlan>)) {
+        self.servers.rcu(|old| {
+            let mut servers = HashMap::clone(old);
+            change(&mut servers);
+            servers
+        });
     }
 
     fn needs_server_info(&self, root: &BaseUrl) -> bool {

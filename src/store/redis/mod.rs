@@ -1,7 +1,7 @@
 //! The store that replicas share: one Redis server, the master that Sentinel names, or a cluster of one shard.
 
-mod address;
 mod node;
+mod redis_url;
 
 use std::{
     sync::{
@@ -23,13 +23,14 @@ use secrecy::ExposeSecret;
 use tokio::time::{Instant, timeout};
 
 use self::{
-    address::{HostPort, RedisUrl},
     node::Node,
+    redis_url::{HostPort, RedisUrl},
 };
 use super::{DELETIONS_KEPT, Expiring, PAGE, Page, Store, StoreError, unavailable};
 use crate::{
     clock,
     config::{self, Outbound, Secret},
+    errors::ConnectionFault,
     http::client::{connect::trusted_roots, dns::Resolver},
     system::lock,
 };
@@ -42,7 +43,7 @@ const FORMAT: u32 = 1;
 const TIMEOUT: Duration = Duration::from_secs(1);
 /// Enough to give up on one Sentinel and hear the next.
 const SENTINEL_TIMEOUT: Duration = Duration::from_millis(1250);
-/// Asking silent Sentinels at every turn would hold up the news of sign-outs.
+/// Asking silent Sentinels at every poll would hold up the news of sign-outs.
 const SENTINEL_BACKOFF: Duration = Duration::from_secs(5);
 
 /// No value is empty, so an empty argument means none.
@@ -81,13 +82,20 @@ struct Link {
 #[derive(Default)]
 struct Sentinels {
     connection: Option<MultiplexedConnection>,
-    /// Which one to try next.
-    turn: usize,
+    /// The number of the Sentinel to try next.
+    next: usize,
 }
 
 /// A master that is full, cannot save, or lacks the replicas that it insists on. It still reads.
 fn refuses_only_writes(error: &RedisError) -> bool {
     matches!(error.code(), Some("OOM" | "MISCONF" | "NOREPLICAS"))
+}
+
+fn not_connected(cause: String, error: &RedisError) -> StoreError {
+    match ConnectionFault::in_certificate(error) {
+        Some(fault) => StoreError::Certificate(cause, fault),
+        None => StoreError::Unavailable(cause),
+    }
 }
 
 /// A cluster refuses a command whose keys lie in different slots, even if one node serves them all.
@@ -160,7 +168,7 @@ impl Redis {
                         if let Some(password) = &self.settings.sentinel_password {
                             login = login.set_password(password.current().expose_secret());
                         }
-                        self.dial(address.servers[sentinels.turn % address.servers.len()].clone(), address.tls, login)
+                        self.dial(address.servers[sentinels.next % address.servers.len()].clone(), address.tls, login)
                             .await?
                     }
                 };
@@ -174,9 +182,9 @@ impl Redis {
                     return Ok(master);
                 }
                 Ok(None) => failure = unavailable(format!("Sentinel knows no master named {name}")),
-                Err(error) => failure = unavailable(format!("Sentinel: {error}")),
+                Err(error) => failure = not_connected(format!("Sentinel: {error}"), &error),
             }
-            sentinels.turn += 1;
+            sentinels.next += 1;
         }
         Err(failure)
     }
@@ -189,7 +197,7 @@ impl Redis {
             // This Sentinel may be cut off from the others, and have missed a failover.
             let sentinels = &mut *self.sentinel.lock().await;
             sentinels.connection = None;
-            sentinels.turn += 1;
+            sentinels.next += 1;
         }
         link
     }
@@ -208,7 +216,10 @@ impl Redis {
         let is_replica = || unavailable("this Redis is a replica, not the master");
         let mut may_follow = true;
         let mut connection = loop {
-            let connection = self.dial(server.clone(), address.tls, login.clone()).await.map_err(unavailable)?;
+            let connection = self
+                .dial(server.clone(), address.tls, login.clone())
+                .await
+                .map_err(|error| not_connected(error.to_string(), &error))?;
             match node::examine(&connection, NAMESPACE).await? {
                 Node::Master => break connection,
                 // A cluster's one name may lead to any of its nodes.
@@ -246,7 +257,7 @@ impl Redis {
         Ok(lock(&self.link).insert(Arc::new(link)).clone())
     }
 
-    /// Late news about an earlier link does not cost its successor.
+    /// Only if `link` is still the current one, because a late failure of an old link says nothing of the new.
     fn discard_link(&self, link: &Arc<Link>) {
         if lock(&self.link).take_if(|current| Arc::ptr_eq(current, link)).is_some() {
             self.epoch.fetch_add(1, Relaxed);
@@ -302,7 +313,7 @@ impl Redis {
         let link = self.link().await?;
         let answer = command.query_async(&mut link.connection.clone()).await;
         match &answer {
-            // Other replicas, too, now hold what they could not write.
+            // Other replicas' writes fail too, so the store may lack changes, as after a failover.
             Err(error) if refuses_only_writes(error) => drop(self.epoch.fetch_add(1, Relaxed)),
             Err(error) if spans_slots(error) => {}
             // A new connection is the remedy whether the server timed out, is loading or has become a replica.

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use futures_util::future::join_all;
 use redis::{Cmd, FromRedisValue, InfoDict, RedisError, Value, aio::MultiplexedConnection, cmd};
 
-use super::address::HostPort;
+use super::redis_url::HostPort;
 use crate::store::{StoreError, unavailable};
 
 /// Keys that are read to see who serves them. They miss a shard with a tenth of the slots once in 700,000 times.
@@ -50,7 +50,7 @@ pub async fn examine(connection: &MultiplexedConnection, namespace: &str) -> Res
     {
         return if is_master == Some(true) { Err(StoreError::SeveralShards) } else { Ok(Node::Replica(Some(master))) };
     }
-    // A replica that tells nothing still refuses the first write.
+    // A server that does not name its role is taken for the master. If it is not, the first write fails.
     Ok(if is_master == Some(false) { Node::Replica(None) } else { Node::Master })
 }
 
