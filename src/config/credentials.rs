@@ -24,6 +24,7 @@ pub struct SharedCredential {
     pub kind: SharedKind,
 }
 
+#[derive(PartialEq)]
 pub enum SharedKind {
     App { client_id: String, token_url: BaseUrl },
     Password { username: String, token_url: Option<BaseUrl>, binding: Binding },
@@ -40,7 +41,9 @@ pub enum Binding {
 
 impl Credential {
     pub fn is_same_as(&self, other: &Self) -> bool {
-        self.name() == other.name()
+        let (Self::Shared(one), Self::Shared(other)) = (self, other) else { return self.name() == other.name() };
+        let has_same_secret = || one.secret.current().expose_secret() == other.secret.current().expose_secret();
+        one.name == other.name && one.kind == other.kind && has_same_secret()
     }
 
     pub fn name(&self) -> &str {

@@ -55,7 +55,7 @@ pub async fn send(
     let client = Client::of(call, addressing);
     let mut request = UpstreamRequest::on_route(call, route_call, query);
     if !request.is_read {
-        memory.reserve_for_any_reply().await?;
+        memory.expect_reply_to_write().await?;
     }
     let edits = RequestEdits::for_call(route_call);
     let edits = edits.as_ref().map(|edits| edits as _);

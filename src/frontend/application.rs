@@ -33,7 +33,7 @@ impl Application<'_> {
         let (gateway, is_read) = (call.gateway, call.method.is_safe());
         receive_body(call, admission).await?;
         if !is_read {
-            memory.reserve_for_any_reply().await?;
+            memory.expect_reply_to_write().await?;
         }
         let has_marked_copy = self.filter.unmark(&mut call.headers);
         let mut request = UpstreamRequest {

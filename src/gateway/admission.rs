@@ -19,7 +19,7 @@ use crate::{
         access,
         legacy_call::LegacyCall,
         origin,
-        path::CleanPath,
+        path::{CleanPath, normalize_own},
         referer,
         routing::{Destination, Target},
     },
@@ -30,6 +30,8 @@ pub struct Admission {
     pub caller: Caller,
     /// None at the frontend.
     route: Option<Arc<Route>>,
+    /// How many of the path's last segments follow the route's upstream.
+    depth_in_route: usize,
     /// The generation of the settings that let the request in.
     generation: u64,
     method: Method,
@@ -44,8 +46,9 @@ pub struct Admission {
 
 /// Where a request would go now.
 enum Way {
-    Route(Arc<Route>),
-    Frontend,
+    /// To the same resource, with the same credential.
+    Same,
+    Other,
     Nowhere,
 }
 
@@ -59,11 +62,12 @@ pub fn check_caller(config: &Config, caller: &Caller, access: Access, allow: Opt
 }
 
 impl Admission {
-    pub fn new(call: &Call, caller: Caller, route: Option<Arc<Route>>, is_write: bool) -> Self {
+    pub fn new(call: &Call, caller: Caller, target: Option<&Target>, is_write: bool) -> Self {
         let has_legacy_paths = !call.gateway.config.legacy.paths.is_empty();
         Self {
             caller,
-            route,
+            route: target.map(|target| target.route.clone()),
+            depth_in_route: target.map_or(0, |target| target.segments.len() - target.base),
             is_write,
             generation: call.gateway.generation,
             method: call.method.clone(),
@@ -79,6 +83,7 @@ impl Admission {
         Self {
             caller: Caller::visitor(Ipv4Addr::LOCALHOST.into()),
             route: None,
+            depth_in_route: 0,
             is_write: false,
             generation: gateway.generation,
             method: Method::GET,
@@ -102,7 +107,7 @@ impl Admission {
         self.judge(&process.policy(), &caller).map(drop)
     }
 
-    /// For a request that has not been sent: it must still be allowed, and get the token that it was let in for.
+    /// For a request that has not been sent: it must still be allowed, and go where it was let in for.
     pub fn may_begin(&self, process: &ProcessState) -> Result<(), Problem> {
         if self.caller.session.as_ref().is_some_and(|session| session.is_ended()) {
             return Err(Problem::signed_out());
@@ -110,11 +115,10 @@ impl Admission {
         if self.generation == process.generation() {
             return Ok(());
         }
-        match (self.judge(&process.policy(), &self.caller)?, &self.route) {
-            (Way::Frontend, None) => Ok(()),
-            (Way::Route(now), Some(then)) if now.credential.is_same_as(&then.credential) => Ok(()),
-            (Way::Nowhere, _) => Err(Problem::not_found()),
-            _ => Err(Problem::new(
+        match self.judge(&process.policy(), &self.caller)? {
+            Way::Same => Ok(()),
+            Way::Nowhere => Err(Problem::not_found()),
+            Way::Other => Err(Problem::new(
                 Kind::SettingsChanged,
                 "The settings for this address changed while the request was arriving. Nothing was sent.",
             )),
@@ -129,27 +133,39 @@ impl Admission {
         self.judge(&process.policy(), &self.caller).map(drop)
     }
 
+    /// `asked` is the path by which `target` was found.
+    fn was_for(&self, target: &Target, asked: &CleanPath) -> bool {
+        let Some(route) = &self.route else { return false };
+        let base = normalize_own(route.upstream.path());
+        let rest = asked.segments().skip(asked.segments().count().saturating_sub(self.depth_in_route));
+        base.split('/').skip(1).chain(rest).eq(target.segments.iter().copied())
+            && route.upstream.origin() == target.route.upstream.origin()
+            && route.credential.is_same_as(&target.route.credential)
+    }
+
     fn judge(&self, Policy { config, router }: &Policy, caller: &Caller) -> Result<Way, Problem> {
         if self.listed_origin.as_ref().is_some_and(|origin| !origin::may_call(origin, config)) {
             return Err(origin::foreign());
         }
         let query = self.uri.query().unwrap_or_default();
-        let on_route = |target: Target, query: &str| {
+        let on_route = |target: Target, path: &CleanPath, query: &str| {
             check_caller(config, caller, target.route.access, target.route.allow.as_ref())?;
             access::permit(&target, &target.operation(&self.method, query, self.has_body))?;
-            Ok(Way::Route(target.route.clone()))
+            Ok(if self.was_for(&target, path) { Way::Same } else { Way::Other })
         };
         let (path, _) = CleanPath::resolve_with_session_id(self.uri.path())?;
         if let Some(legacy_path) = router.legacy_path(&path, query) {
             referer::check(&config.legacy, self.referer.as_ref())?;
             let Ok(legacy) = LegacyCall::new(router, &legacy_path, &path, query) else { return Ok(Way::Nowhere) };
             let path = legacy.path()?;
-            return legacy.target(router, &path).map_or(Ok(Way::Nowhere), |target| on_route(target, legacy.query()));
+            return legacy
+                .target(router, &path)
+                .map_or(Ok(Way::Nowhere), |target| on_route(target, &path, legacy.query()));
         }
         match (router.destination(&path), &config.frontend) {
-            (Destination::Route(target), _) => on_route(target, query),
-            (Destination::Frontend(..), Some(frontend)) => {
-                check_caller(config, caller, frontend.access, None).map(|()| Way::Frontend)
+            (Destination::Route(target), _) => on_route(target, &path, query),
+            (Destination::Frontend(..), Some(frontend)) if self.route.is_none() => {
+                check_caller(config, caller, frontend.access, None).map(|()| Way::Same)
             }
             _ => Ok(Way::Nowhere),
         }

@@ -9,9 +9,12 @@ use super::{
     query::Query,
 };
 use crate::{
-    config::{Access, Route},
+    config::Access,
     http::{CallerId, Kind, Problem},
-    policy::origin::{Effect, Initiator},
+    policy::{
+        origin::{Effect, Initiator},
+        routing::Target,
+    },
     session::Entry,
 };
 
@@ -30,16 +33,17 @@ pub async fn receive_body(call: &mut Call<'_>, admission: &Admission) -> Result<
 /// Lets in whoever may use the route.
 pub async fn admit(
     call: &mut Call<'_>,
-    route: &Arc<Route>,
+    target: &Target<'_>,
     query: &Query<'_>,
     effect: Effect,
 ) -> Result<Admission, Problem> {
+    let route = target.route;
     let caller = match route.access {
         Access::Public => Caller::visitor(call.address),
         Access::SignedIn => identify(call, query, effect).await?,
     };
     check_caller(&call.gateway.config, &caller, route.access, route.allow.as_ref())?;
-    Ok(Admission::new(call, caller, Some(route.clone()), effect == Effect::Write))
+    Ok(Admission::new(call, caller, Some(target), effect == Effect::Write))
 }
 
 /// The person whose key or cookie the call carries.

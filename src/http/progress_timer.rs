@@ -32,6 +32,10 @@ impl ProgressTimer {
         self.waiting_since = Some(Instant::now());
     }
 
+    pub fn stop_waiting(&mut self) {
+        self.waiting_since = None;
+    }
+
     /// Passes `progress` on, or fails if it has been pending for too long.
     pub fn watch<T>(&mut self, cx: &mut Context<'_>, progress: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
         if progress.is_ready() {

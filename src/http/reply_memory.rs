@@ -12,6 +12,8 @@ use super::{
 
 /// A shorter reply is not charged: it takes no more than its request does.
 pub const MAX_UNCHARGED_LEN: u64 = 16 << 10;
+/// A long reply brings more than this with its head.
+const QUIET_START_LEN: usize = 4 << 10;
 /// What the buffers of a client's connection can copy of a reply.
 const OUTGOING_BUFFERS: u64 = 128 << 10;
 /// The same with the chunks on their way from a server or a disk.
@@ -21,6 +23,8 @@ pub struct ReplyMemory<'a> {
     budget: &'a Budget,
     caller: CallerId,
     max_wait: Duration,
+    /// The reply tells of a change that was made, so it goes out even if it finds no room.
+    is_owed: bool,
     reservation: Option<Reservation>,
     /// What has been gathered and the state of decoders, as opposed to the connections' buffers.
     working: u64,
@@ -29,7 +33,26 @@ pub struct ReplyMemory<'a> {
 /// In a reply's extensions, for whoever writes it to the client.
 #[derive(Clone)]
 pub struct ReplyCharge {
-    _reservation: Arc<Reservation>,
+    pub reservation: Option<Arc<Reservation>>,
+    /// For a stream that holds nothing while its server is silent, and so may give its reservation back.
+    pub renewal: Option<Renewal>,
+}
+
+#[derive(Clone)]
+pub struct Renewal {
+    budget: Budget,
+    caller: CallerId,
+    max_wait: Duration,
+    is_owed: bool,
+}
+
+impl Renewal {
+    pub async fn reserve(self) -> Result<Option<Arc<Reservation>>, Problem> {
+        let mut memory = ReplyMemory::new(&self.budget, self.caller, self.max_wait);
+        memory.is_owed = self.is_owed;
+        memory.wait_for(ALL_BUFFERS).await?;
+        Ok(memory.reservation.map(Arc::new))
+    }
 }
 
 /// What the connections' buffers can come to hold of this body.
@@ -48,16 +71,19 @@ pub fn no_room() -> Problem {
 
 impl<'a> ReplyMemory<'a> {
     pub fn new(budget: &'a Budget, caller: CallerId, max_wait: Duration) -> Self {
-        Self { budget, caller, max_wait, reservation: None, working: 0 }
+        Self { budget, caller, max_wait, is_owed: false, reservation: None, working: 0 }
     }
 
     pub fn caller(&self) -> CallerId {
         self.caller
     }
 
-    /// Makes room before a write is sent, because its reply must not be dropped afterwards.
-    pub async fn reserve_for_any_reply(&mut self) -> Result<(), Problem> {
-        self.wait_for(ALL_BUFFERS).await
+    /// Waits until a reply would have room, before a write is sent. It takes none, since the server may be slow.
+    pub async fn expect_reply_to_write(&mut self) -> Result<(), Problem> {
+        self.wait_for(ALL_BUFFERS).await?;
+        self.reservation = None;
+        self.is_owed = true;
+        Ok(())
     }
 
     /// Makes room to stream any body through decoders and encoders that need `working` bytes.
@@ -80,7 +106,7 @@ impl<'a> ReplyMemory<'a> {
         if has_room {
             self.working = working;
         }
-        has_room
+        has_room || self.is_owed
     }
 
     /// Once gathering is over, only this much is still held.
@@ -97,9 +123,9 @@ impl<'a> ReplyMemory<'a> {
         self.reservation = self.budget.try_reserve(self.caller, size);
         if self.reservation.is_none() {
             let waiting = Box::pin(timeout(self.max_wait, self.budget.reserve(self.caller, size)));
-            self.reservation = Some(waiting.await.map_err(|_| no_room())?);
+            self.reservation = waiting.await.ok();
         }
-        Ok(())
+        if self.reservation.is_some() || self.is_owed { Ok(()) } else { Err(no_room()) }
     }
 
     /// Waits for room for the reply, and lets it carry the charge.
@@ -108,11 +134,17 @@ impl<'a> ReplyMemory<'a> {
         if buffered == 0 {
             return Ok(reply);
         }
-        self.wait_for(buffered + self.working).await?;
-        if let Some(mut reservation) = self.reservation {
-            reservation.shrink_to(buffered + self.working);
-            reply.extensions_mut().insert(ReplyCharge { _reservation: Arc::new(reservation) });
+        let (size, may_pause) = (buffered + self.working, reply.body().length().is_none() && self.working == 0);
+        if may_pause && reply.body().in_hand().len() < QUIET_START_LEN {
+            // It may well end, or fall silent, before it needs any.
+            self.try_hold(0);
+        } else {
+            self.wait_for(size).await?;
         }
+        let Self { budget, caller, max_wait, is_owed, mut reservation, .. } = self;
+        reservation.iter_mut().for_each(|reservation| reservation.shrink_to(size));
+        let renewal = may_pause.then(|| Renewal { budget: budget.clone(), caller, max_wait, is_owed });
+        reply.extensions_mut().insert(ReplyCharge { reservation: reservation.map(Arc::new), renewal });
         Ok(reply)
     }
 }

@@ -70,7 +70,7 @@ impl OwnAnswer {
 }
 
 async fn placeholder(call: &mut Call<'_>, target: &Target<'_>, query: &Query<'_>) -> Result<Response, Problem> {
-    admit(call, target.route, query, Effect::Read).await?;
+    admit(call, &target, query, Effect::Read).await?;
     let posted = call.small_form().await?;
     let field = |name| form::get(&posted, name).or_else(|| form::get(&query.text, name));
     // A server's older way to ask, which is answered with the bare token.

@@ -21,7 +21,7 @@ pub async fn through_route(
     }
 
     // Who is it, and may they?
-    let admission = admit(call, target.route, &query, Effect::of(operation.class)).await?;
+    let admission = admit(call, &target, &query, Effect::of(operation.class)).await?;
     access::permit(&target, &operation)?;
     let (gateway, caller) = (call.gateway, admission.caller.id);
     if let Some(limit) = &gateway.routes[target.index].rate_limit {

@@ -18,7 +18,7 @@ use tokio::{
 };
 
 use crate::{
-    http::{progress_timer::ProgressTimer, reply_memory::ReplyCharge, write_batch::Writer},
+    http::{budget::Reservation, progress_timer::ProgressTimer, write_batch::Writer},
     system::lock,
 };
 
@@ -41,11 +41,11 @@ pub struct Congestion {
     is_blocked: AtomicBool,
     blocked_writes: AtomicU64,
     /// Those of the replies whose bytes are waiting.
-    charges: Mutex<Vec<ReplyCharge>>,
+    charges: Mutex<Vec<Arc<Reservation>>>,
 }
 
 impl Congestion {
-    pub fn hold_until_cleared(&self, charge: ReplyCharge) {
+    pub fn hold_until_cleared(&self, charge: Arc<Reservation>) {
         if self.is_blocked.load(Relaxed) {
             lock(&self.charges).push(charge);
         }

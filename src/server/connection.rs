@@ -22,7 +22,8 @@ use tokio::{
 
 use super::{
     client_stream::{ClientStream, Congestion, Linger},
-    reply_body::{Http2Body, StreamExecutor, tie_charge},
+    http2_reply::{Http2Body, StreamExecutor},
+    reply_charge::tie_charge,
     shared::Shared,
     workers::WorkerThread,
 };

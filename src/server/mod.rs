@@ -2,10 +2,11 @@
 
 mod client_stream;
 mod connection;
+mod http2_reply;
 mod listener;
 mod monitoring;
 mod reload;
-mod reply_body;
+mod reply_charge;
 mod shared;
 mod signals;
 pub mod tls;

@@ -138,6 +138,9 @@ async fn an_edit_under_way_at_a_reload_is_routed_and_judged_as_a_new_one() {
         (inner("read_only = true"), "403"),
         (inner("credential = 'none'"), "503"),
         ("routes.gis.path = '/elsewhere'".into(), "404"),
+        ("routes.gis.path = '/elsewhere'\nfrontend.upstream = '{app}'".into(), "404"),
+        ("routes.gis.upstream = '{server}/rest/services/Public'".into(), "503"),
+        ("routes.gis.upstream = '{federated}'".into(), "503"),
         (inner("allow.users = ['editor']"), "200"),
     ];
     let world = World::start("").await;
@@ -149,6 +152,16 @@ async fn an_edit_under_way_at_a_reload_is_routed_and_judged_as_a_new_one() {
         assert_eq!(finish_edit(edit).await, status, "{settings}");
         assert_eq!(world.sim.counts().writes, usize::from(status == "200"), "{settings}");
     }
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn an_edit_under_way_is_not_sent_with_a_key_that_a_reload_has_replaced() {
+    let with_key = |key| format!("routes.gis.credential = 'a'\ncredentials.a = {{ kind = 'api_key', key = '{key}' }}");
+    let world = World::start(&with_key("old")).await;
+    let edit = begin_edit(&world, &world.sign_in("editor").await).await;
+    world.reload(&with_key("new")).await;
+    assert_eq!((finish_edit(edit).await, world.sim.counts().service_calls), ("503".into(), 0));
 }
 
 #[cfg(unix)]

@@ -73,6 +73,48 @@ async fn an_edit_is_not_sent_unless_its_reply_has_room() {
 }
 
 #[tokio::test]
+async fn p8_silent_streams_and_unanswered_edits_hold_no_memory() {
+    let app = Mock::start(|request| match request.target() {
+        "/events" => {
+            let head = "HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\ntransfer-encoding: chunked\r\n\r\n";
+            format!("{head}8000\r\n{}\r\n", "a".repeat(0x8000)).into()
+        }
+        _ => b"HTTP/1.1 ".into(),
+    })
+    .await;
+    let changes = format!("limits.max_reply_memory = '16MiB'\nfrontend.upstream = '{}'", app.origin);
+    let world = World::start(&changes).await;
+    let editor = world.sign_in("editor").await;
+    // A person's share is enough for 21 replies that are moving.
+    let _edits: tokio::task::JoinSet<_> = (0..30).map(|_| editor.post("/edit", "a").into_future()).collect();
+    let streams = (0..30).map(|_| async {
+        let (mut stream, mut length) = (editor.get("/events").begin().await.unwrap(), 0);
+        while length < 0x8000 {
+            length += stream.chunk().await.unwrap().unwrap().len();
+        }
+        stream
+    });
+    let _streams = join_all(streams).await;
+    eventually("all edits arrive", async || app.received().len() == 60).await;
+    editor.post(&format!("{ECHO}/applyEdits"), "a").await.expect(200);
+}
+
+#[tokio::test]
+async fn the_reply_to_a_write_goes_out_even_if_the_memory_has_run_out_since() {
+    let limits = "limits = { max_reply_memory = '16MiB', request_timeout = '2s' }";
+    let world = with_large_things(limits, Launch::default()).await;
+    world.sim.stub("Large/FeatureServer/applyEdits", Stub::new("application/json", vec![b'['; 1 << 20]));
+    let editor = world.sign_in("editor").await;
+    let gate = world.sim.hold_service_calls();
+    let edit = tokio::spawn(editor.post("/arcgis/rest/services/Large/FeatureServer/applyEdits", "a").into_future());
+    world.sim.wait_for(|counts| counts.service_calls == 1).await;
+    let mut stalled = join_all((0..70).map(|_| ask_and_stall(&world, &editor, "/app.js"))).await;
+    assert!(join_all(stalled.iter_mut().map(status_of)).await.contains(&503));
+    drop(gate);
+    assert_eq!(edit.await.unwrap().expect(200).body.len(), 1 << 20);
+}
+
+#[tokio::test]
 async fn p7_an_http2_stream_that_is_not_read_is_reset_while_its_connection_goes_on() {
     let authority = Authority::new();
     let world = with_large_things("limits.send_timeout = '2s'", Launch::default().with_tls(&authority)).await;

@@ -63,6 +63,18 @@ async fn p8_one_persons_panning_breaks_nobodys_edit_or_read() {
 }
 
 #[tokio::test]
+async fn a_burst_of_posted_queries_is_not_held_up_by_flow_control() {
+    let site = Site::start(Tomcat).await;
+    let query = |length| site.editor.post(&format!("{ECHO}/query"), format!("where={}", "a".repeat(length)));
+    for _ in 0..30 {
+        query(1).await.expect(200);
+    }
+    // Tomcat ends a wait for a body after 20 seconds.
+    let burst = join_all((0..60).map(|_| async { query(20_000).await.expect(200) }));
+    tokio::time::timeout(Duration::from_secs(19), burst).await.expect("no query waits for Tomcat's timeout");
+}
+
+#[tokio::test]
 async fn a_server_that_allows_no_stream_gets_every_request_by_http1() {
     let site = Site::start(Nginx("http2_max_concurrent_streams 0;")).await;
     let edit = |length| site.editor.post(&format!("{ECHO}/applyEdits"), vec![b'a'; length]);

@@ -75,8 +75,10 @@ impl Pool {
             return None;
         }
         let path = (!options.is_tile).then(|| self.quick_paths.hash(request.uri().path()));
+        // The bodies of queued streams would use up the connection's window, and starve those that Tomcat works on.
+        let has_no_body = request.body().in_hand().is_empty();
         let work = match options.reuse {
-            Reuse::Any if path.is_none_or(|path| self.quick_paths.contains(path)) => Work::QuickRead,
+            Reuse::Any if has_no_body && path.is_none_or(|path| self.quick_paths.contains(path)) => Work::QuickRead,
             Reuse::Any => Work::Read,
             Reuse::RecentOnly => Work::Write,
             Reuse::None => return None,

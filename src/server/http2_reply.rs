@@ -1,4 +1,4 @@
-//! A reply on its way to a client: what it holds stays charged until it has left, and it must keep moving.
+//! Resets an HTTP/2 stream whose client takes nothing of its reply.
 
 use std::{
     cell::Cell,
@@ -13,50 +13,10 @@ use bytes::Bytes;
 use hyper::body::{Frame, SizeHint};
 
 use super::client_stream::Congestion;
-use crate::http::{
-    Body, BoxError, Response, body::ChunkSource, budget::charged, progress_timer::ProgressTimer,
-    reply_memory::ReplyCharge,
-};
+use crate::http::{Body, BoxError, progress_timer::ProgressTimer};
 
 /// HTTP/2 shows a reader's progress only piece by piece.
 const PIECE: usize = 16 << 10;
-
-/// Hands its charge to the connection once hyper has let go of the last chunk, since TLS may still hold a copy.
-struct Charge {
-    charge: Option<ReplyCharge>,
-    congestion: Arc<Congestion>,
-}
-
-impl Drop for Charge {
-    fn drop(&mut self) {
-        self.charge.take().into_iter().for_each(|charge| self.congestion.hold_until_cleared(charge));
-    }
-}
-
-struct ChargedBody {
-    body: Body,
-    charge: Arc<Charge>,
-}
-
-impl ChunkSource for ChargedBody {
-    fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, BoxError>>> {
-        self.body.poll_chunk(cx).map_ok(|chunk| charged(chunk, self.charge.clone()))
-    }
-
-    fn remaining(&self) -> Option<u64> {
-        self.body.length()
-    }
-}
-
-/// Ties a reply's charge to its bytes, which hyper keeps after it has dropped the body.
-pub fn tie_charge(mut reply: Response, congestion: &Arc<Congestion>) -> Response {
-    let Some(charge) = reply.extensions_mut().remove() else { return reply };
-    let charge = Charge { charge: Some(charge), congestion: congestion.clone() };
-    reply.map(|mut body| match body.is_all_in_hand() {
-        true => charged(body.take_in_hand(), charge).into(),
-        false => Body::from_source(ChargedBody { body, charge: charge.into() }),
-    })
-}
 
 /// What the task of an HTTP/2 stream is waiting for.
 #[derive(Clone, Copy, PartialEq)]
@@ -131,8 +91,8 @@ impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for StreamE
                 WAIT.with(|wait| wait.set(Wait::ForClient));
                 let timer = timer.get_or_insert_with(|| ProgressTimer::new(max_wait));
                 // On a slow link many streams take turns, and the socket's own timeout judges them all.
-                let is_link_slow =
-                    std::mem::replace(&mut blocked_writes, congestion.blocked_writes()) != blocked_writes;
+                let blocked_before = std::mem::replace(&mut blocked_writes, congestion.blocked_writes());
+                let is_link_slow = blocked_before != blocked_writes;
                 if wait == Wait::ForClientAnew || is_link_slow {
                     timer.start_waiting();
                 }
