@@ -118,9 +118,15 @@ pub fn fit_meta(text: &str, config: &Config) -> Option<String> {
     Some(policy.text()).filter(|after| *after != before)
 }
 
+/// A byte that is not UTF-8 spoils only its own directive in a browser, so the rest of its line must stay.
+fn policies_in(headers: &HeaderMap, name: HeaderName) -> Vec<Policy> {
+    let lines: Vec<_> = headers.get_all(name).iter().map(|line| String::from_utf8_lossy(line.as_bytes())).collect();
+    lines.iter().flat_map(|line| line.split(',')).map(Policy::parse).filter(|policy| !policy.0.is_empty()).collect()
+}
+
 /// Edits a page's policy headers, and returns the nonce that the script's tag needs.
 pub fn fit_headers(headers: &mut HeaderMap, config: &Config) -> Option<String> {
-    let mut policies = HEADERS.map(|name| headers::list(headers, name).map(Policy::parse).collect::<Vec<_>>());
+    let mut policies = HEADERS.map(|name| policies_in(headers, name));
     let all = || policies.iter().flatten();
     let is_enough = |nonce: &&str| all().all(|policy| !policy.is_strict_dynamic() || policy.has_nonce(nonce));
     let mut nonce = all().flat_map(Policy::nonces).find(is_enough).map(String::from);
