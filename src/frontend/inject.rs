@@ -56,8 +56,12 @@ struct Head {
 impl Head {
     fn read(html: &[u8]) -> Self {
         let mut head = Self::default();
+        // The end of the text also ends a doctype or a comment, and a script after it would then be inside it.
+        let is_closed = |end: usize| html[..end].ends_with(b">");
         for token in tokens(html) {
             match token {
+                Token::Doctype(doctype) if !is_closed(doctype.span.end) => break,
+                Token::Comment(comment) if !is_closed(comment.span.end) => break,
                 Token::Doctype(doctype) => {
                     head.is_page = true;
                     head.pass(doctype.span.end);
