@@ -38,7 +38,9 @@ fn is_well_formed(line: &[u8]) -> bool {
 }
 
 fn concerns_framing(field: &[u8]) -> bool {
-    let text = String::from_utf8_lossy(field).to_lowercase().replace([' ', '\t'], "");
+    let text = String::from_utf8_lossy(field)
+        .to_lowercase()
+        .replace(|letter: char| letter != '\n' && letter.is_whitespace(), "");
     text.lines().any(|line| FRAMING_HEADERS.iter().any(|name| line.starts_with(name)))
 }
 
