@@ -1,7 +1,7 @@
 //! The listener's certificate, which follows its files.
 
 mod files;
-mod pkcs12;
+pub mod pkcs12;
 
 use std::{
     sync::{Arc, Mutex},

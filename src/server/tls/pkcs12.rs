@@ -9,6 +9,8 @@ use x509_parser::asn1_rs::{Any, FromBer};
 /// A real file nests about a dozen values deep.
 const MAX_DEPTH: usize = 32;
 const CONSTRUCTED: u8 = 0x20;
+/// Announces a tag number in further bytes, which PKCS #12 never needs.
+const LONG_TAG: u8 = 0x1f;
 const OCTET_STRING: u8 = 0x04;
 const OBJECT_IDENTIFIER: u8 = 0x06;
 const SEQUENCE: u8 = 0x30;
@@ -32,7 +34,7 @@ pub fn open(file: &[u8], password: &str) -> Result<Pkcs12Archive, Error> {
 }
 
 /// The file without its MAC, which would no longer fit. None if the contents are damaged, or were in DER already.
-fn with_contents_in_der(mut pfx: Value) -> Option<Vec<u8>> {
+pub fn with_contents_in_der(mut pfx: Value) -> Option<Vec<u8>> {
     let Value::Constructed(_, members) = &mut pfx else { return None };
     members.truncate(2);
     let before = pfx.to_der();
@@ -41,15 +43,16 @@ fn with_contents_in_der(mut pfx: Value) -> Option<Vec<u8>> {
 }
 
 /// Each kind holds its identifier byte first.
-enum Value {
+pub enum Value {
     Primitive(u8, Vec<u8>),
     Constructed(u8, Vec<Value>),
 }
 
-fn parse(mut bytes: &[u8], depth: usize) -> Option<Vec<Value>> {
+pub fn parse(mut bytes: &[u8], depth: usize) -> Option<Vec<Value>> {
     let mut values = Vec::new();
     while let Some(&identifier) = bytes.first() {
-        let (rest, any) = Any::from_ber(bytes).ok().filter(|_| depth < MAX_DEPTH)?;
+        let (rest, any) =
+            Any::from_ber(bytes).ok().filter(|_| depth < MAX_DEPTH && identifier & LONG_TAG != LONG_TAG)?;
         // Encrypted content is an octet string under the tag [0], and follows the sequence that names its cipher.
         let is_encrypted_content = identifier == TAGGED_0
             && matches!(values[..], [Value::Primitive(OBJECT_IDENTIFIER, _), Value::Constructed(SEQUENCE, _)]);
@@ -90,7 +93,7 @@ impl Value {
         members.iter_mut().try_for_each(|member| member.encode_contents(depth + 1))
     }
 
-    fn to_der(&self) -> Vec<u8> {
+    pub fn to_der(&self) -> Vec<u8> {
         let (identifier, content) = match self {
             Self::Primitive(identifier, bytes) => (*identifier, bytes.clone()),
             Self::Constructed(identifier, members) => (*identifier, members.iter().flat_map(Self::to_der).collect()),
