@@ -78,7 +78,7 @@ async fn a_page_that_an_application_streams_gets_the_script_before_its_end_is_wr
         let (mut socket, _) = listener.accept().await.unwrap();
         assert!(socket.read(&mut [0; 4096]).await.unwrap() > 0);
         socket.write_all(b"HTTP/1.1 200 OK\r\ncontent-type: text/html\r\n\r\n<!doct").await.unwrap();
-        // Longer than arcgate waits for a document that needs nothing more.
+        // The pause is the stimulus: longer than arcgate waits for a document that needs nothing more.
         tokio::time::sleep(std::time::Duration::from_millis(300)).await;
         socket.write_all(format!("ype html><script>a()</script>{:200}", "").as_bytes()).await.unwrap();
         socket

@@ -74,6 +74,31 @@ async fn a_session_in_use_outlives_its_refresh_tokens_until_max_age() {
 }
 
 #[tokio::test]
+async fn use_keeps_a_session_from_its_idle_limit_but_not_from_its_absolute_one() {
+    let mut world = World::start("session = { idle_timeout = '3d', max_age = '7d' }").await;
+    let (mut busy, idle) = (world.sign_in("editor").await, world.sign_in("planner").await);
+    let list = async |world: &World| world.proxy.launch.run(&["sessions", "list"]).await.stdout;
+    for _ in 0..2 {
+        busy = age(&mut world, &busy, 2).await;
+        let before = list(&world).await;
+        busy.get(COUNT_PARKS).await.has_park_count();
+        eventually("the use is stored", async || list(&world).await != before).await;
+    }
+    assert!(list(&world).await.contains("planner"));
+    age(&mut world, &idle, 4).await.get(COUNT_PARKS).await.expect(401);
+    assert!(!list(&world).await.contains("planner"));
+
+    let busy = age(&mut world, &busy, 2).await;
+    busy.get(COUNT_PARKS).await.has_park_count();
+    let first_end = busy.get("/_auth/session").await.expect(200).json()["expiresAt"].as_u64().unwrap();
+    // The last moments pass in earnest, so that the session ends while it is in use.
+    let ends = arcgate::internals::now() + 2000;
+    let busy = age_by(&mut world, &busy, first_end - ends).await;
+    eventually("the busy one ends", async || busy.get(COUNT_PARKS).await.status == 401).await;
+    assert!(arcgate::internals::now() >= ends);
+}
+
+#[tokio::test]
 async fn a_portal_without_the_grant_is_asked_once() {
     let mut world = World::start(LONG_SESSIONS).await;
     world.sim.switch(|switches| switches.swap_refresh_token = false);
@@ -125,7 +150,7 @@ async fn p6_no_exchange_begins_while_the_store_could_not_keep_its_token() {
 #[tokio::test]
 async fn a_key_has_its_own_lifetime_and_its_page_says_what_keeps_it_alive() {
     let world = World::start(
-        "session.max_age = '15s'\npersonal_keys = { enabled = true, max_age = '365d', idle_timeout = '3d' }",
+        "session.max_age = '1d'\npersonal_keys = { enabled = true, max_age = '365d', idle_timeout = '3d' }",
     )
     .await;
     let editor = world.sign_in("editor").await;
@@ -138,8 +163,9 @@ async fn a_key_has_its_own_lifetime_and_its_page_says_what_keeps_it_alive() {
     let page = editor.get("/_auth/").await.says(&format!("ends {}", date(3)));
     page.says(&format!("at least every 3 days, it lasts until {}", date(365))).says(&format!("and {}", date(14)));
 
-    eventually("the browser's session ends", async || editor.get(COUNT_PARKS).await.status == 401).await;
-    world.proxy.browser().get(&with_key).await.has_park_count();
+    let stricter = world.proxy.launch.clone().env("ARCGATE_SESSION__MAX_AGE", "1ms").start().await;
+    editor.at(stricter.url()).get(COUNT_PARKS).await.expect(401);
+    stricter.browser().get(&with_key).await.has_park_count();
 }
 
 #[tokio::test]

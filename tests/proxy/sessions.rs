@@ -29,21 +29,6 @@ async fn the_memory_store_works_and_writes_nothing() {
 }
 
 #[tokio::test]
-async fn use_keeps_a_session_from_its_idle_limit_but_not_from_its_absolute_one() {
-    let world = World::start("session = { idle_timeout = '8s', max_age = '18s' }").await;
-    let (busy, idle) = (world.sign_in("editor").await, world.sign_in("planner").await);
-    eventually("the idle one leaves the list", async || {
-        busy.get(COUNT_PARKS).await.has_park_count();
-        !world.proxy.launch.run(&["sessions", "list"]).await.stdout.contains("planner")
-    })
-    .await;
-    idle.get(COUNT_PARKS).await.expect(401);
-    let ends = busy.get("/_auth/session").await.expect(200).json()["expiresAt"].as_u64().unwrap();
-    eventually("the busy one ends", async || busy.get(COUNT_PARKS).await.status == 401).await;
-    assert!(arcgate::internals::now() >= ends);
-}
-
-#[tokio::test]
 async fn two_processes_share_a_folder_with_one_refresh_and_one_sign_out() {
     let world = World::start("").await;
     let second = world.proxy.launch.start().await;

@@ -30,6 +30,7 @@ async fn download_over_slow_link(world: &World, authority: &Authority, browser: 
             let mut chunk = [0; 16 << 10];
             while let length @ 1.. = from_proxy.read(&mut chunk).await? {
                 to_client.write_all(&chunk[..length]).await?;
+                // The link's pace is the stimulus.
                 sleep(Duration::from_micros(length as u64 / 2)).await;
             }
             to_client.shutdown().await
@@ -81,6 +82,7 @@ async fn p7_a_reader_that_takes_little_within_send_timeout_is_not_cut_off() {
     let mut received = vec![0; 1 << 20];
     for chunk in received.chunks_mut(16 << 10) {
         socket.read_exact(chunk).await.unwrap();
+        // The reader's pace is the stimulus: the megabyte takes twice `send_timeout`.
         sleep(Duration::from_millis(100)).await;
     }
     socket.read_to_end(&mut received).await.unwrap();

@@ -10,6 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{fleet::WHO, support::*};
 
+/// The pause between two requests of a client, which sets the load's pace.
 const THINKING: Duration = Duration::from_millis(15);
 /// Bounds a test that hangs.
 const MOST_EACH: usize = 10_000;

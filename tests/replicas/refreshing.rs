@@ -27,6 +27,7 @@ async fn storm_on_dead_tokens(fleet: &Fleet, browsers: &[Browser], kinds: &[Kind
     let (gate, rejections) = (fleet.sim.hold_token_calls(), fleet.sim.counts().rejections);
     let portal = async {
         fleet.sim.wait_for(|counts| counts.rejections >= rejections + browsers.len() * kinds.len() * EACH).await;
+        // The delay is the stimulus: it is what outlasts a lease.
         tokio::time::sleep(portal_takes).await;
         drop(gate);
     };
@@ -125,15 +126,15 @@ async fn a_dead_refresh_token_ends_the_session_on_every_replica() {
 #[tokio::test]
 async fn p3_three_replicas_exchange_a_refresh_token_once_and_all_go_on_with_its_successor() {
     let redis = RedisServer::start("").await;
-    let fleet = Fleet::start(&redis.url()).await;
-    fleet.sim.switch(|switches| switches.max_refresh_lifetime = Duration::from_secs(18));
-    let editor = fleet.sign_in("editor").await;
-    let first_end = editor[0].get("/_auth/session").await.json()["expiresAt"].as_u64().unwrap();
-    eventually("the first refresh token ends", async || {
+    let fleet = Fleet::launch(&redis.url(), LONG_SESSIONS, |_| Launch::default()).await;
+    let editor = fleet.everywhere(&fleet.replicas[0].browser());
+    fleet.sign_in_with_exchange_due(&[(editor[0].clone(), "editor".into())]).await;
+    assert_eq!(join_all(editor.iter().map(days_left)).await, [4; 3]);
+    eventually("every replica knows the successor's end", async || {
         for reply in join_all(editor.iter().map(|browser| browser.get(COUNT_PARKS).into_future())).await {
             reply.has_park_count();
         }
-        arcgate::internals::now() > first_end + 1000
+        join_all(editor.iter().map(days_left)).await == [14; 3]
     })
     .await;
     fleet.sim.expire_tokens();
