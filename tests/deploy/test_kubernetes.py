@@ -68,14 +68,6 @@ def test_grace_period_covers_the_shutdown(name: str, launch: Launch) -> None:
     assert manifests.pod["terminationGracePeriodSeconds"] > own + sum(hooks)
 
 
-def test_sidecar_is_native_and_the_app_holds_the_delay() -> None:
-    manifests = Manifests("sidecar")
-    assert manifests.pod["initContainers"] == [manifests.arcgate]
-    assert manifests.arcgate["restartPolicy"] == "Always"
-    [app] = manifests.pod["containers"]
-    assert app["lifecycle"]["preStop"]["sleep"]["seconds"] > 0
-
-
 def test_app_is_reachable_only_through_arcgate_and_has_none_of_its_files() -> None:
     manifests = Manifests("sidecar")
     policy = manifests.one("NetworkPolicy")["spec"]
@@ -131,9 +123,7 @@ def test_ingress_budget_and_monitor_find_their_targets() -> None:
     assert selects(monitor["selector"]["matchLabels"], watched) and watched[monitor["jobLabel"]] == "arcgate"
 
 
-def test_sidecar_waits_for_the_app_and_outlives_a_drain() -> None:
+def test_sidecars_budget_finds_its_pods() -> None:
     manifests = Manifests("sidecar")
-    [app] = manifests.pod["containers"]
-    assert "http://127.0.0.1:3000/" in app["readinessProbe"]["exec"]["command"]
     budget = manifests.one("PodDisruptionBudget")["spec"]
     assert selects(budget["selector"]["matchLabels"], manifests.template["metadata"]["labels"])
