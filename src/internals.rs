@@ -10,8 +10,24 @@ pub mod config {
     pub use crate::config::*;
 }
 
+pub mod forward {
+    pub use crate::forward::web_map;
+}
+
+pub mod frontend {
+    pub use crate::frontend::{csp, inject};
+}
+
 pub mod http {
     pub use crate::http::*;
+}
+
+pub mod import {
+    pub use crate::import::*;
+}
+
+pub mod init {
+    pub use crate::init::*;
 }
 
 pub mod policy {
@@ -20,6 +36,10 @@ pub mod policy {
 
 pub mod rewrite {
     pub use crate::rewrite::*;
+}
+
+pub mod server {
+    pub use crate::server::tls::pkcs12;
 }
 
 pub mod session {

@@ -23,7 +23,7 @@ mod request_headers;
 mod route_call;
 mod scrubbed_reply;
 mod sender;
-mod web_map;
+pub mod web_map;
 
 use std::borrow::Cow;
 

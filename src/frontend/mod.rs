@@ -1,11 +1,11 @@
 //! Serves whatever no route matches from the frontend: with public URLs, with client.js, and compressed.
 
 pub mod client_script;
-mod csp;
+pub mod csp;
 mod files;
 mod filter;
 mod folder;
-mod inject;
+pub mod inject;
 mod upstream;
 
 use http::StatusCode;

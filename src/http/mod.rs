@@ -8,7 +8,7 @@ pub mod client;
 pub mod coding;
 pub mod conditions;
 pub mod form;
-mod form_reader;
+pub mod form_reader;
 pub mod gzip_start;
 pub mod headers;
 pub mod multipart;

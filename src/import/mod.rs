@@ -22,14 +22,14 @@ mod xml;
 use std::fmt;
 
 use entry::ServerEntry;
-pub(crate) use report::ImportError;
+pub use report::ImportError;
 use report::Warnings;
 use text::Text;
 
 /// Which resource-proxy ran the file. The three read the same attributes differently, and a file
 /// does not say whose it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub(crate) enum Dialect {
+pub enum Dialect {
     /// proxy.ashx
     Dotnet,
     /// proxy.jsp
@@ -59,11 +59,11 @@ impl fmt::Display for Dialect {
 }
 
 /// The outcome of an import.
-pub(crate) struct Imported {
+pub struct Imported {
     /// A complete settings file. It holds the old file's secrets.
-    pub(crate) toml: String,
+    pub toml: String,
     /// What was changed or left out, in the order of the old file's lines. Free of secrets.
-    pub(crate) warnings: Vec<String>,
+    pub warnings: Vec<String>,
 }
 
 impl fmt::Debug for Imported {
@@ -74,7 +74,7 @@ impl fmt::Debug for Imported {
 
 /// Converts a `proxy.config`. `path` is where apps call the proxy, if not at the dialect's usual
 /// place.
-pub(crate) fn convert(file: &[u8], dialect: Dialect, path: Option<&str>) -> Result<Imported, ImportError> {
+pub fn convert(file: &[u8], dialect: Dialect, path: Option<&str>) -> Result<Imported, ImportError> {
     let path = path.unwrap_or(dialect.usual_path());
     if !path.starts_with('/') || crate::config::local_path(path).is_err() {
         return Err(ImportError::BadPath);

@@ -3,7 +3,7 @@
 
 /// Why a file could not be imported.
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum ImportError {
+pub enum ImportError {
     #[error("line {line}: {cause}")]
     Unreadable { line: usize, cause: String },
     #[error(

@@ -15,6 +15,8 @@ use proptest::{
 };
 use serde_json::Value;
 
+use self::parsers::{bodies, replies};
+
 /// Random bytes seldom reach a parser's depths, so inputs are strung from its own words.
 fn strung_from(words: &'static [&'static str]) -> impl Strategy<Value = Vec<u8>> {
     let piece = prop_oneof![12 => select(words).prop_map(Vec::from), 1 => vec(any::<u8>(), 1..3)];
@@ -75,11 +77,11 @@ proptest! {
         };
         let mut verdicts = encodings(text.as_bytes()).map(|(name, body)| {
             let headers = [(http::header::CONTENT_ENCODING, name.parse().unwrap())].into_iter().collect();
-            parsers::verdict(&headers, body.chunks(size))
+            replies::verdict(&headers, body.chunks(size))
         }).to_vec();
         verdicts.dedup();
         prop_assert_eq!(verdicts.len(), 1);
-        prop_assert_eq!(verdicts[0] == Verdict::Rejected, parsers::is_rejection(&reply));
+        prop_assert_eq!(verdicts[0] == Verdict::Rejected, replies::is_rejection(&reply));
     }
 
     #[test]
@@ -146,7 +148,7 @@ proptest! {
         let whole: String = parts.iter().map(spell).chain(["--b--\r\n".into()]).collect();
         prop_assume!(whole.matches("\r\n--b").count() == parts.len());
         let others: String = parts.iter().filter(|(name, is_file, _)| *is_file || !name.ends_with("oken")).map(spell).chain(["--b--\r\n".into()]).collect();
-        prop_assert_eq!(parsers::without_token_parts(whole.as_bytes()), others.as_bytes());
+        prop_assert_eq!(bodies::without_token_parts(whole.as_bytes()), others.as_bytes());
     }
 
     #[test]
@@ -169,7 +171,58 @@ proptest! {
             }
         }
         let text = if is_pretty { format!("{document:#}").replace('/', "\\/") } else { document.to_string() };
-        prop_assert_eq!(serde_json::from_slice::<Value>(&parsers::rewritten(text.as_bytes())).unwrap(), edited(&document));
+        prop_assert_eq!(serde_json::from_slice::<Value>(&replies::rewritten(text.as_bytes())).unwrap(), edited(&document));
+    }
+
+    #[test]
+    fn reply_head(status in select(&["HTTP/1.1 200 OK\r\n", "HTTP/1.1 100 Continue\r\n", "HTT"][..]), input in strung_from(&["\r\n", "\r\n\r\n", "\n", "A: 1\r\n", "B : 2\r\n", " ", "\t", ":", "x", "Content-Length", "Transfer-Encoding : chunked\r\n", "HTTP/1.1 200 OK\r\n"])) {
+        parsers::named("reply_head")(&[status.as_bytes(), &input].concat());
+    }
+
+    #[test]
+    fn conditions(range in "(bytes=)?(0|1|99|100|18446744073709551615)?-(0|1|99|100|18446744073709551615)?(,5-6)?", input in strung_from(&["\nif-match:", "\nif-none-match:", "\nif-range:", "\nif-modified-since:", "\nif-unmodified-since:", "\n", "\n", "\"v1\"", "W/", "\"v2\"", "*", ",", "Sun, 06 Nov 1994 08:49:37 GMT", "Sat, 05 Nov 1994 08:49:37 GMT"])) {
+        parsers::named("conditions")(&[b"range:", range.as_bytes(), b"\n", &input].concat());
+    }
+
+    #[test]
+    fn inject(input in strung_from(&["\u{feff}", "<!doctype html>", "<?xml?>", "<html>", "<head>", "<title>", "</title>", "<style>", "<script>", "</script>", "<!--", "-->", "<meta charset=latin1>", "<meta http-equiv=content-security-policy content='img-src gis.example'>", "<p>", "<", "\"", "é"])) {
+        parsers::named("inject")(&input);
+    }
+
+    #[test]
+    fn csp(input in strung_from(&["default-src ", "script-src ", "script-src-elem ", "img-src ", ";", ",", "\n", "'none' ", "'self' ", "'strict-dynamic' ", "'nonce-a' ", "'nonce-\"' ", "gis.example ", "wss://*.example:* ", "https://gis.example/server/x "])) {
+        parsers::named("csp")(&input);
+    }
+
+    #[test]
+    fn web_map(layers in vec(json(&["url", "url", "styleUrl", "tileUrl", "token", "Token", "layers", "a"], &["/ours", "/ours", "/theirs", "", "agk_1"]), 0..4)) {
+        parsers::named("web_map")(serde_json::json!({"operationalLayers": layers, "baseMap": {"baseMapLayers": layers}}).to_string().as_bytes());
+    }
+
+    #[test]
+    fn ber(input in strung_from(&["0\x02", "0\x04", "$\x03", "$\x06", "\x04\x01a", "\x04\x00", "\x05\x00", "\x1f\x01\x00"])) {
+        parsers::named("ber")(&[b"0\x80", &input[..], b"\0\0"].concat());
+    }
+}
+
+// These write files or clear large buffers, so they get fewer cases.
+proptest! {
+    #![proptest_config(Config { cases: 40, rng_seed: RngSeed::Fixed(498), failure_persistence: None, ..Config::default() })]
+
+    #[test]
+    fn form_reader(choice: u8, input in strung_from(&["&", "token=", "text=", "a", "%", "--b\r\n", "\r\n--b--", "Content-Disposition: form-data; name=token\r\n\r\n"])) {
+        parsers::named("form_reader")(&[&[choice], &input[..]].concat());
+    }
+
+    #[test]
+    fn init(addresses in vec("(https?:)?(//localhost|//localhost:6080|//other\\.example)?(/portal|/server|/é|/_auth)?(/rest/services/Print/GPServer/Task|/rest/services/A/MapServer|/sharing/rest|/proxy\\.ashx)", 1..5)) {
+        parsers::named("init")(format!("{addresses:?}").as_bytes());
+    }
+
+    #[test]
+    fn import(entries in vec(("https?://(a|b)\\.example(/arcgis|/arcgis/rest/services/é)?", select(&["accessToken", "username='a' password", "clientId='a' clientSecret", "hostRedirect", "rateLimit"][..]), "(1|a|\"|\\\\|&#10;|\\[tls\\]|https://c\\.example){1,4}"), 1..4)) {
+        let entries: String = entries.iter().map(|(url, name, value)| format!("<serverUrl url='{url}' matchAll='true' {name}='{value}'/>")).collect();
+        parsers::named("import")(format!("<ProxyConfig mustMatch='true'><serverUrls>{entries}</serverUrls></ProxyConfig>").as_bytes());
     }
 }
 

@@ -12,7 +12,7 @@ mod http2_reply;
 mod http2_state;
 mod http2_stream;
 mod keep_alive;
-mod lenient_head;
+pub mod lenient_head;
 pub mod pool;
 mod remedy;
 mod send;

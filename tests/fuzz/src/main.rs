@@ -2,7 +2,7 @@
 
 #![no_main]
 
-#[path = "../../properties/parsers.rs"]
+#[path = "../../properties/parsers/mod.rs"]
 mod parsers;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| parsers::named(env!("CARGO_BIN_NAME"))(input));
