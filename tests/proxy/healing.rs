@@ -197,9 +197,13 @@ async fn p6_a_failing_portal_gives_503_and_keeps_the_session() {
 
 #[tokio::test]
 async fn a_token_near_its_end_is_refreshed_behind_a_request_that_does_not_wait() {
-    let world = World::start("").await;
-    world.sim.switch(|switches| switches.reported_expires_in = Some(25));
+    let mut world = World::start("").await;
+    world.sim.switch(|switches| switches.reported_expires_in = Some(1800));
     let editor = world.sign_in("editor").await;
+    world.proxy.kill().await;
+    age_token(&world.proxy.launch, &editor, 27 * 60_000).await;
+    world.proxy = world.proxy.launch.start().await;
+    let editor = editor.at(world.proxy.url());
     let gate = world.sim.hold_token_calls();
     eventually("an early refresh", async || {
         editor.get(COUNT_PARKS).await.has_park_count();

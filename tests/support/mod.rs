@@ -20,7 +20,7 @@ use std::{
 pub use arcgate::internals::sim::{self, Sim};
 
 pub use self::{
-    ageing::{DAY_MILLIS, LONG_SESSIONS, age_session, days_left},
+    ageing::{DAY_MILLIS, LONG_SESSIONS, age_session, age_token, days_left},
     browser::{Browser, Reply, post_head, raw},
     certificates::{Authority, COMMON_AUTHORITY},
     http2::{connect_h2, h2_client, h2_client_with_window, h2_get, secure_listener},
