@@ -30,7 +30,7 @@ pub use self::{
     routes::{Access, Rate, Route},
     secret::Secret,
     text::{decode_text, detect_encoding, read_text},
-    values::local_path,
+    values::{local_path, plain_name},
     write::TomlWriter,
 };
 

@@ -27,7 +27,7 @@ pub(super) fn stand_in_url() -> BaseUrl {
     "https://wrong.invalid".parse().expect("arcgate spelled this address itself")
 }
 
-pub(super) fn plain_name(text: &str) -> Result<String, &'static str> {
+pub fn plain_name(text: &str) -> Result<String, &'static str> {
     let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
     is_plain.then(|| text.into()).ok_or("may hold only letters, digits, - and _")
 }

@@ -9,6 +9,7 @@ use super::{
     document::{Attribute, Element},
     report::Warnings,
 };
+use crate::config::plain_name;
 
 pub(super) struct OldSecret(SecretString);
 
@@ -43,7 +44,7 @@ impl OldCredential {
         let parameter = parameter.filter(|it| it.trimmed() != "token");
         // In the order in which resource-proxy tried them.
         let mut candidates = [
-            ("accessToken", reader.api_key(parameter.as_ref())),
+            ("accessToken", reader.api_key(parameter.as_ref())?),
             ("clientId", reader.app()?),
             ("username", reader.password()?),
         ]
@@ -120,16 +121,17 @@ impl CredentialReader<'_> {
         true
     }
 
-    fn api_key(&mut self, parameter: Option<&Attribute>) -> Option<OldCredential> {
-        let key = self.take_in(Dialect::Dotnet, "accessToken")?;
+    fn api_key(&mut self, parameter: Option<&Attribute>) -> Result<Option<OldCredential>, ImportError> {
+        let Some(key) = self.take_in(Dialect::Dotnet, "accessToken") else { return Ok(None) };
         if is_crossed_out(&key) {
             self.report_placeholder(&key);
-            return None;
+            return Ok(None);
         }
-        Some(OldCredential::ApiKey {
-            key: OldSecret(self.as_received(&key).trim().into()),
-            parameter: parameter.map(|it| it.trimmed().to_owned()),
-        })
+        let parameter = parameter.map(|name| {
+            plain_name(name.trimmed()).map_err(|rule| ImportError::at(name.line, format!("`tokenParamName` {rule}")))
+        });
+        let parameter = parameter.transpose()?;
+        Ok(Some(OldCredential::ApiKey { key: OldSecret(self.as_received(&key).trim().into()), parameter }))
     }
 
     fn app(&mut self) -> Result<Option<OldCredential>, ImportError> {
