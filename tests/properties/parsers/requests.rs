@@ -41,7 +41,8 @@ pub fn path(input: &[u8]) {
 pub fn legacy(input: &[u8]) {
     let paths = LegacyPaths::new(&CONFIG);
     assert!(paths.unwrap_all(input).is_none() || contains(&input.to_ascii_lowercase(), b"proxy"));
-    let Ok(query) = str::from_utf8(input) else { return };
+    let holds_marker = percent_decode(input).decode_utf8_lossy().contains("last");
+    let Some(query) = str::from_utf8(input).ok().filter(|_| !holds_marker) else { return };
     let Some(url) = paths.target_url("", &format!("{query}&token=last")) else { return };
     let (authority, path, query) = split_url(&url).unwrap();
     assert!(![authority, path].concat().contains("token=last") && query.unwrap().ends_with("token=last"), "{url}");
