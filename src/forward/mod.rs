@@ -24,7 +24,7 @@ mod route_call;
 mod scrubbed_reply;
 mod sender;
 mod trial_request;
-mod web_map;
+pub mod web_map;
 
 use std::borrow::Cow;
 

@@ -2,11 +2,11 @@
 
 mod application;
 pub mod client_script;
-mod csp;
+pub mod csp;
 mod files;
 mod filter;
 mod folder;
-mod inject;
+pub mod inject;
 
 use http::StatusCode;
 

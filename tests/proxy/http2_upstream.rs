@@ -256,6 +256,7 @@ async fn over_http1_an_edit_after_a_pause_reuses_a_connection_only_if_the_server
         let world = World::before(&mock, "workers = 1").await;
         let editor = world.sign_in("editor").await;
         editor.get(COUNT_PARKS).await.expect(200);
+        // The pause is what is tested.
         tokio::time::sleep(Duration::from_secs(3)).await;
         editor.post(EDIT, "f=json").await.expect(200);
         mock.connections()

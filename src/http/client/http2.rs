@@ -209,12 +209,13 @@ async fn ping_while_silent(pings: Option<PingPong>, shared: &Shared) -> Option<(
             continue;
         }
         let mut pong = pin!(pings.ping(Ping::opaque()));
-        loop {
+        let answer = loop {
             match timeout(PING_AFTER, &mut pong).await {
-                Ok(pong) => break drop(pong.ok()?),
+                Ok(answer) => break answer,
                 Err(_) => shared.may_close.notify_one(),
             }
-        }
+        };
+        answer.ok()?;
         lock(&shared.state).pong();
     }
 }
