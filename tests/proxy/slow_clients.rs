@@ -159,7 +159,11 @@ async fn an_edit_under_way_at_a_reload_is_routed_and_judged_as_a_new_one() {
 #[cfg(unix)]
 #[tokio::test]
 async fn an_edit_under_way_is_not_sent_with_a_key_that_a_reload_has_replaced() {
-    let with_key = |key| format!("routes.gis.credential = 'a'\ncredentials.a = {{ kind = 'api_key', key = '{key}' }}");
+    let with_key = |key| {
+        format!(
+            "routes.gis = {{ credential = 'a', read_only = false }}\ncredentials.a = {{ kind = 'api_key', key = '{key}' }}"
+        )
+    };
     let world = World::start(&with_key("old")).await;
     let edit = begin_edit(&world, &world.sign_in("editor").await).await;
     world.reload(&with_key("new")).await;
