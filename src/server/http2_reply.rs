@@ -21,10 +21,10 @@ const PIECE: usize = 16 << 10;
 /// What the task of an HTTP/2 stream is waiting for.
 #[derive(Clone, Copy, PartialEq)]
 enum Wait {
-    ForReply,
+    Reply,
     /// hyper has just taken a piece.
-    ForClientAnew,
-    ForClient,
+    ClientAnew,
+    Client,
 }
 
 tokio::task_local! {
@@ -49,7 +49,7 @@ impl<G: Unpin> hyper::body::Body for Http2Body<G> {
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let chunk = self.body.poll_chunk(cx);
-        WAIT.with(|wait| wait.set(if chunk.is_ready() { Wait::ForClientAnew } else { Wait::ForReply }));
+        WAIT.with(|wait| wait.set(if chunk.is_ready() { Wait::ClientAnew } else { Wait::Reply }));
         chunk.map_ok(|mut piece| {
             if piece.len() > PIECE {
                 self.body.put_back(piece.split_off(PIECE));
@@ -78,22 +78,22 @@ pub struct StreamExecutor {
 impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for StreamExecutor {
     fn execute(&self, stream: F) {
         let Self { max_wait, congestion } = self.clone();
-        tokio::spawn(WAIT.scope(Cell::new(Wait::ForReply), async move {
+        tokio::spawn(WAIT.scope(Cell::new(Wait::Reply), async move {
             let (mut stream, mut timer, mut blocked_writes) = (pin!(stream), None, 0);
             poll_fn(|cx| {
                 if stream.as_mut().poll(cx).is_ready() {
                     return Poll::Ready(());
                 }
                 let wait = WAIT.with(Cell::get);
-                if wait == Wait::ForReply {
+                if wait == Wait::Reply {
                     return Poll::Pending;
                 }
-                WAIT.with(|wait| wait.set(Wait::ForClient));
+                WAIT.with(|wait| wait.set(Wait::Client));
                 let timer = timer.get_or_insert_with(|| ProgressTimer::new(max_wait));
                 // On a slow link many streams take turns, and the socket's own timeout judges them all.
                 let blocked_before = std::mem::replace(&mut blocked_writes, congestion.blocked_writes());
                 let is_link_slow = blocked_before != blocked_writes;
-                if wait == Wait::ForClientAnew || is_link_slow {
+                if wait == Wait::ClientAnew || is_link_slow {
                     timer.start_waiting();
                 }
                 timer.watch::<()>(cx, Poll::Pending).map(drop)
