@@ -15,7 +15,7 @@ pub mod forward {
 }
 
 pub mod frontend {
-    pub use crate::frontend::{csp, inject};
+    pub use crate::frontend::{csp, inject, integrity};
 }
 
 pub mod http {

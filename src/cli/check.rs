@@ -5,13 +5,12 @@ use std::{io::Write, path::Path};
 use anyhow::{Context, bail, ensure};
 
 use super::{
-    connect_check,
+    app_report, connect_check,
     settings::{Settings, source_of},
 };
 use crate::{
-    config::{Access, Config, FrontendSource, StoreKind},
+    config::{Access, AppSource, Config, StoreKind},
     http::client::connect::Connector,
-    init::{self, Survey},
     server::tls::Certificate,
     session::seal::Sealer,
     store::Redis,
@@ -23,7 +22,7 @@ pub async fn run(settings: Settings, connect: bool, out: &mut impl Write) -> any
     let about_certificate = certificate.map(|certificate| certificate.warnings(&config.public_url)).unwrap_or_default();
     config.warnings.iter().chain(&about_certificate).for_each(|warning| eprintln!("warning: {warning}"));
     describe(&config, out)?;
-    list_uncovered_servers(&config, out)?;
+    config.apps.iter().try_for_each(|app| app_report::write(&config, app, out))?;
     if connect { connect_check::run(config, out).await } else { Ok(()) }
 }
 
@@ -56,19 +55,6 @@ fn could_be_file(path: &Path) -> anyhow::Result<()> {
     path.parent().map_or(Ok(()), could_be_folder)
 }
 
-fn list_uncovered_servers(config: &Config, out: &mut impl Write) -> std::io::Result<()> {
-    let Some(FrontendSource::Folder(folder)) = config.frontend.as_ref().map(|frontend| &frontend.source) else {
-        return Ok(());
-    };
-    let survey = Survey::of(folder);
-    survey.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
-    let servers = init::uncovered(&survey, config);
-    if !servers.is_empty() {
-        writeln!(out, "\nThe frontend names these servers, and no route covers them. Calls to them get no token:")?;
-    }
-    servers.iter().try_for_each(|(address, file)| writeln!(out, "    {address}, named in {file}"))
-}
-
 fn describe(config: &Config, out: &mut impl Write) -> std::io::Result<()> {
     let access = |access| if access == Access::Public { "public" } else { "signed-in" };
     writeln!(out, "The settings are valid. arcgate listens on {}, for {}.\n", config.listen, config.public_url)?;
@@ -81,13 +67,17 @@ fn describe(config: &Config, out: &mut impl Write) -> std::io::Result<()> {
         if route.print {
             writeln!(out, "    the layers of a print job get credential {}", route.layer_credential().name())?;
         }
-    }
-    if let Some(frontend) = &config.frontend {
-        match &frontend.source {
-            FrontendSource::Upstream(server) => write!(out, "frontend: {server}")?,
-            FrontendSource::Folder(folder) => write!(out, "frontend: {}", folder.display())?,
+        if let Some(visitors) = &route.visitors {
+            writeln!(out, "    visitors may read, with credential {}", visitors.route.credential.name())?;
         }
-        writeln!(out, " ({})", access(frontend.access))?;
+    }
+    for app in &config.apps {
+        let place = if app.path.is_empty() { String::new() } else { format!("{}{}/ -> ", config.public_url, app.path) };
+        let source = match &app.source {
+            AppSource::Upstream(server) => server.to_string(),
+            AppSource::Folder(folder) => folder.dir.display().to_string(),
+        };
+        writeln!(out, "{}: {place}{source} ({})", app.key, access(app.access))?;
     }
     for path in &config.legacy.paths {
         writeln!(out, "legacy path: {}{path}", config.public_url)?;

@@ -1,6 +1,9 @@
 //! `arcgate init`: settings for an app's folder. It contacts nothing, and writes no file.
 
-use std::{io::Write, path::PathBuf};
+use std::{
+    io::Write,
+    path::{Component, PathBuf},
+};
 
 use anyhow::{Context, ensure};
 use clap::Args;
@@ -12,7 +15,7 @@ use crate::{
 
 #[derive(Args)]
 pub struct InitArguments {
-    /// The folder that holds the app's index.html
+    /// The folder that holds an app's index.html, or a folder of apps
     #[arg(value_name = "DIR")]
     folder: PathBuf,
     /// The portal, such as https://www.arcgis.com or https://gis.example.com/portal
@@ -32,8 +35,11 @@ pub struct InitArguments {
 pub fn run(arguments: InitArguments, out: &mut impl Write) -> anyhow::Result<()> {
     let name = arguments.folder.display();
     let readable = arguments.folder.canonicalize().and_then(|folder| folder.read_dir().map(|_| folder));
-    let folder =
+    let real =
         readable.with_context(|| format!("cannot read the folder {name}; name the one that holds index.html"))?;
+    // A link keeps its name, because a release may go live by moving it.
+    let goes_up = arguments.folder.components().any(|part| part == Component::ParentDir);
+    let folder = if goes_up { real.clone() } else { std::path::absolute(&arguments.folder)? };
     ensure!(folder.to_str().is_some(), "the path of {name} is not Unicode, so no settings file can name it");
     let values = [
         ("DIR", "frontend.dir", folder.display().to_string()),
@@ -47,7 +53,7 @@ pub fn run(arguments: InitArguments, out: &mut impl Write) -> anyhow::Result<()>
     let config = Config::load(&Sources { flags, ..Sources::default() })?;
     let portal = config.portal.as_ref().context("--client-id is empty")?;
 
-    let survey = Survey::of(&folder);
+    let survey = Survey::of_site(&real);
     survey.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
     let proposal = Proposal::new(&config, portal, &folder, &survey);
     out.write_all(init::settings(&proposal).as_bytes())?;

@@ -1,5 +1,6 @@
 //! The commands.
 
+mod app_report;
 mod check;
 mod connect_check;
 #[cfg(feature = "demo")]

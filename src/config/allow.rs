@@ -3,6 +3,7 @@
 use super::table::Table;
 
 /// A match in any list admits.
+#[derive(Clone)]
 pub struct Allow {
     pub orgs: Vec<String>,
     pub groups: Vec<String>,

@@ -1,19 +1,21 @@
 //! The settings, validated once into an immutable value.
 
 mod allow;
+mod apps;
 mod base_url;
 mod credentials;
 mod file;
-mod frontend;
 mod layers;
 mod read;
 mod reload;
+mod reply_headers;
 mod route_overlaps;
 mod routes;
 mod secret;
 mod table;
 mod text;
 mod values;
+mod visitors;
 mod write;
 
 use std::{collections::BTreeSet, net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
@@ -23,13 +25,13 @@ use tracing::level_filters::LevelFilter;
 
 pub use self::{
     allow::Allow,
+    apps::{App, AppSource, Folder, Rewrite},
     base_url::{BaseUrl, is_loopback},
     credentials::{Binding, Credential, SharedCredential, SharedKind},
-    frontend::{Frontend, FrontendSource, Rewrite},
     layers::{Flag, Sources},
     routes::{Access, Rate, Route},
     secret::Secret,
-    text::{decode_text, detect_encoding, read_text},
+    text::{decode_text, detect_encoding, fold_case, read_text},
     values::{local_path, plain_name},
     write::TomlWriter,
 };
@@ -42,6 +44,10 @@ pub struct Config {
     pub workers: usize,
     pub trusted_proxies: Vec<IpNet>,
     pub tls: Option<Tls>,
+    /// For plain http, which is led to `public_url`.
+    pub redirect_listen: Option<SocketAddr>,
+    /// The web root of an ACME client.
+    pub challenge_dir: Option<PathBuf>,
     /// None if nobody signs in.
     pub portal: Option<Portal>,
     /// Apart from `portal`, because shared credentials use it even if nobody signs in.
@@ -51,7 +57,9 @@ pub struct Config {
     pub admins: Option<Allow>,
     pub session: Session,
     pub routes: Vec<Arc<Route>>,
-    pub frontend: Option<Frontend>,
+    /// `[frontend]` comes first, if there is one.
+    pub apps: Vec<Arc<App>>,
+    pub reply_headers: http::HeaderMap,
     pub cors_origins: Vec<String>,
     pub legacy: Legacy,
     pub personal_keys: PersonalKeys,

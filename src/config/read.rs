@@ -84,7 +84,8 @@ impl Config {
 
 fn read(root: &Table, mut warnings: Vec<String>) -> Config {
     let listen = root.with("listen", socket).unwrap_or((Ipv4Addr::LOCALHOST, 8080).into());
-    let tls = tls(&root.table("tls"));
+    let tls_table = root.table("tls");
+    let tls = tls(&tls_table);
     let given_url = root.with("public_url", public_url);
     let public_url = given_url.clone().unwrap_or_else(|| url_of(listen, tls.is_some()));
     let outbound = outbound(&root.table("outbound"));
@@ -101,12 +102,17 @@ fn read(root: &Table, mut warnings: Vec<String>) -> Config {
     if internal_url.is_some() {
         portal_table.require("url", "internal_url needs it, so give the portal's address for browsers");
     }
-    let mut routes = all_routes(root, &portal_url, destinations);
-    routes.extend(portal_route(&portal_table, &portal_url, internal_url.as_ref()));
-    let frontend = frontend::frontend(root, destinations);
+    let credentials = credentials::credentials(&root.table("credentials"), &portal_url, destinations);
+    let mut routes = all_routes(root, &credentials, destinations);
+    let portal_route = portal_route(&portal_table, &portal_url, internal_url.as_ref());
+    let visitors = visitors::of_portal(&portal_table, portal_route.as_ref(), &credentials);
+    routes.extend(portal_route.map(|route| Route { visitors, ..route }));
+    let reply_headers = reply_headers::read(&root.table("reply_headers"));
+    let apps = apps::all(root, &reply_headers, destinations);
     let legacy = legacy(&root.table("legacy"));
     route_overlaps::check(root, &routes, &legacy);
-    if frontend.is_some() {
+    warnings.extend(route_overlaps::hidden_apps(&routes, &apps));
+    if !apps.is_empty() {
         warnings.extend(route_overlaps::shared_addresses(
             routes.iter().filter(|route| route.path.is_some()),
             "the frontend",
@@ -118,7 +124,7 @@ fn read(root: &Table, mut warnings: Vec<String>) -> Config {
     warnings.extend(route_overlaps::repeated_prefixes(&routes, &public_url));
 
     let accesses = routes.iter().map(|route| (format!("routes.{}", route.name), route.access));
-    let mut accesses = accesses.chain(frontend.iter().map(|frontend| ("frontend".into(), frontend.access)));
+    let mut accesses = accesses.chain(apps.iter().map(|app| (app.key.clone(), app.access)));
     if accesses.any(|(table, access)| access == Access::SignedIn && !root.is_wrong(&format!("{table}.access"))) {
         portal_table.require(
             "client_id",
@@ -160,14 +166,11 @@ fn read(root: &Table, mut warnings: Vec<String>) -> Config {
     let is_plain_http = !public_url.is_https() && !public_url.is_loopback() && !root.is_wrong("public_url");
     let session = session(&root.table("session"), is_plain_http);
     let monitoring = root.table("monitoring").with("listen", socket);
-    let shares_port = |other: SocketAddr| {
-        other.port() == listen.port()
-            && other.port() != 0
-            && (other.ip() == listen.ip() || other.ip().is_unspecified() || listen.ip().is_unspecified())
-            && other.is_ipv4() == listen.is_ipv4()
-    };
-    if monitoring.is_some_and(shares_port) && !root.is_wrong("listen") {
-        root.mistake("monitoring.listen", "has the port of listen; give it one of its own");
+    let redirect_listen = tls_table.with("redirect_listen", socket);
+    let ports = [("listen", Some(listen)), ("monitoring.listen", monitoring), ("tls.redirect_listen", redirect_listen)];
+    check_ports(root, &ports);
+    if redirect_listen.is_some() && !public_url.is_https() && !root.is_wrong("public_url") {
+        tls_table.mistake("redirect_listen", "leads to public_url, so that must be an https address");
     }
     Config {
         listen,
@@ -176,6 +179,8 @@ fn read(root: &Table, mut warnings: Vec<String>) -> Config {
         workers: root.with("workers", |text| count(text, 1024)).unwrap_or(cpus.min(MAX_DEFAULT_WORKERS)),
         trusted_proxies: root.list_with("trusted_proxies", network),
         tls,
+        redirect_listen,
+        challenge_dir: tls_table.path("challenge_dir"),
         signin,
         admins: allow(&root.table("admin")),
         personal_keys: personal_keys(&root.table("personal_keys"), &session),
@@ -184,7 +189,8 @@ fn read(root: &Table, mut warnings: Vec<String>) -> Config {
         portal,
         internal_portal,
         routes: routes.into_iter().map(Arc::new).collect(),
-        frontend,
+        apps: apps.into_iter().map(Arc::new).collect(),
+        reply_headers,
         cors_origins: root.table("cors").list_with("origins", origin),
         legacy,
         outbound,
@@ -200,6 +206,21 @@ fn read(root: &Table, mut warnings: Vec<String>) -> Config {
         secret_files: Vec::new(),
         warnings,
         known_keys: BTreeSet::new(),
+    }
+}
+
+fn check_ports(root: &Table, ports: &[(&str, Option<SocketAddr>)]) {
+    let collide = |one: SocketAddr, other: SocketAddr| {
+        one.port() == other.port()
+            && one.port() != 0
+            && (one.ip() == other.ip() || one.ip().is_unspecified() || other.ip().is_unspecified())
+            && one.is_ipv4() == other.is_ipv4()
+    };
+    let ports: Vec<_> = ports.iter().filter_map(|(key, at)| Some((key, at.filter(|_| !root.is_wrong(key))?))).collect();
+    for (number, (key, address)) in ports.iter().enumerate() {
+        if let Some((earlier, _)) = ports[..number].iter().find(|(_, earlier)| collide(*earlier, *address)) {
+            root.mistake(key, format_args!("has the port of {earlier}; give it one of its own"));
+        }
     }
 }
 
@@ -246,7 +267,8 @@ fn portal_url(text: &str, destinations: Destinations) -> Result<BaseUrl, &'stati
 }
 
 fn tls(table: &Table) -> Option<Tls> {
-    if !table.keys().is_empty() {
+    // These two are also of use before the first certificate, and behind a balancer that has it.
+    if table.keys().iter().any(|key| !matches!(key.as_str(), "redirect_listen" | "challenge_dir")) {
         table.require("cert_file", "name the .pfx file, or the PEM file with the certificate and its chain");
     }
     let (cert_file, key_file) = (table.path("cert_file"), table.path("key_file"));
@@ -273,14 +295,15 @@ fn portal_route(table: &Table, url: &BaseUrl, internal_url: Option<&BaseUrl>) ->
     Some(Route { aliases, server_url, federated: Some(false), is_portal: true, ..route })
 }
 
-fn all_routes(root: &Table, portal: &BaseUrl, destinations: Destinations) -> Vec<Route> {
-    let credentials = credentials::credentials(&root.table("credentials"), portal, destinations);
+fn all_routes(root: &Table, credentials: &credentials::Credentials, destinations: Destinations) -> Vec<Route> {
     let all = root.table("routes");
     let read = |name: &String| {
         if let Err(remedy) = plain_name(name) {
             all.mistake(name, format_args!("a route's name {remedy}"));
         }
-        routes::route(&all.table(name), name, &credentials, destinations)
+        let table = all.table(name);
+        let route = routes::route(&table, name, credentials, destinations);
+        Route { visitors: visitors::of_route(&table, &route, credentials), ..route }
     };
     all.keys().iter().map(read).collect()
 }

@@ -7,8 +7,9 @@ use figment::value::{Dict, Value};
 use super::{layers::Sources, table::Secrets};
 
 /// Sections, and single keys, that a reload applies.
-const RELOADABLE: [&str; 11] = [
+const RELOADABLE: [&str; 16] = [
     "admin",
+    "apps",
     "cors",
     "credentials",
     "frontend",
@@ -16,8 +17,12 @@ const RELOADABLE: [&str; 11] = [
     "log.level",
     "portal.aliases",
     "portal.path",
+    "portal.visitor_credential",
+    "portal.visitor_items",
+    "reply_headers",
     "routes",
     "signin",
+    "tls.challenge_dir",
     "trusted_proxies",
 ];
 

@@ -1,12 +1,17 @@
 //! Whether requests can find each route.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, path::PathBuf};
 
-use super::{BaseUrl, Legacy, Route, table::Table};
+use super::{App, BaseUrl, Legacy, Route, table::Table};
 
 /// Every route must be reachable, and by no other route's path.
 pub(super) fn check(root: &Table, routes: &[Route], legacy: &Legacy) {
-    if !root.has("routes") && !root.has("frontend") && routes.is_empty() && !root.is_wrong("portal.path") {
+    if !root.has("routes")
+        && !root.has("frontend")
+        && !root.has("apps")
+        && routes.is_empty()
+        && !root.is_wrong("portal.path")
+    {
         root.mistake("routes", "is missing; add a [routes.NAME] table with path and upstream (or --upstream)");
     }
     let has_legacy_path = !legacy.paths.is_empty() || root.is_wrong("legacy.paths");
@@ -67,6 +72,33 @@ pub(super) fn repeated_prefixes(routes: &[Route], public_url: &BaseUrl) -> Vec<S
     routes.iter().filter(|route| route.path.as_ref().is_some_and(repeats)).map(warning).collect()
 }
 
+/// A warning for each route that takes the place of an app, or of a file or folder in one.
+pub(super) fn hidden_apps(routes: &[Route], apps: &[App]) -> Vec<String> {
+    let mut warnings = Vec::new();
+    for (route, path) in routes.iter().filter_map(|route| Some((route, route.path.as_ref()?.to_lowercase()))) {
+        let below =
+            |app: &App| path.strip_prefix(&app.path.to_lowercase()).filter(|it| it.is_empty() || it.starts_with('/'));
+        let Some((app, below)) = apps.iter().filter_map(|app| Some((app, below(app)?))).min_by_key(|(_, it)| it.len())
+        else {
+            continue;
+        };
+        let child = |folder: PathBuf, name: &str| {
+            let mut entries = folder.read_dir().ok()?.flatten();
+            entries.find(|entry| entry.file_name().to_string_lossy().to_lowercase() == name).map(|entry| entry.path())
+        };
+        let hidden = match app.folder() {
+            _ if below.is_empty() => Some("all".into()),
+            Some(folder) => {
+                below.split('/').skip(1).try_fold(folder.dir.clone(), child).map(|it| it.display().to_string())
+            }
+            None => None,
+        };
+        let key = path_key(route);
+        warnings.extend(hidden.map(|hidden| format!("{key}: hides {hidden} of {}; choose another path", app.key)));
+    }
+    warnings
+}
+
 fn path_key(route: &Route) -> String {
-    if route.is_portal { "portal.path".into() } else { format!("routes.{}.path", route.name) }
+    format!("{}.path", route.key())
 }

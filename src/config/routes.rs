@@ -1,6 +1,6 @@
 //! `[routes]`: where requests go, and who may send them.
 
-use std::{num::NonZeroU32, time::Duration};
+use std::{num::NonZeroU32, sync::Arc, time::Duration};
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
@@ -12,6 +12,7 @@ use super::{
     values::{Destinations, local_path, stand_in_url},
 };
 
+#[derive(Clone)]
 pub struct Route {
     pub name: String,
     /// Starts with a slash, or is empty for the root.
@@ -40,6 +41,17 @@ pub struct Route {
     pub headers: HeaderMap,
     /// Made by `portal.path`.
     pub is_portal: bool,
+    pub visitors: Option<Visitors>,
+    /// Whether this is the route in another one's `visitors`.
+    pub is_for_visitors: bool,
+}
+
+/// Visitors take a route of their own at the same address. It is public, only reads, and lends another credential.
+#[derive(Clone)]
+pub struct Visitors {
+    pub route: Arc<Route>,
+    /// On the portal: the only items for which `route` is taken, and the route without a token for all other reads.
+    pub only_for_items: Option<(Vec<String>, Arc<Route>)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -78,7 +90,19 @@ impl Route {
             print_credential: None,
             headers: HeaderMap::new(),
             is_portal: false,
+            visitors: None,
+            is_for_visitors: false,
         }
+    }
+
+    /// Whether a client's own token goes upstream, and ArcGIS's verdict on it comes back as it is.
+    pub fn passes_client_tokens(&self) -> bool {
+        matches!(self.credential, Credential::None) && !self.is_for_visitors
+    }
+
+    /// Its table in the settings.
+    pub fn key(&self) -> String {
+        if self.is_portal { "portal".into() } else { format!("routes.{}", self.name) }
     }
 
     /// Whose tokens the layers of a print job get.
@@ -99,12 +123,7 @@ impl Route {
 pub(super) fn route(table: &Table, name: &str, credentials: &Credentials, destinations: Destinations) -> Route {
     table.require("upstream", "set it to the server's address, such as \"https://gis.example.com/server\"");
     let upstream = destinations.read(table, "upstream").unwrap_or_else(stand_in_url);
-    let named = |name: &str| {
-        let unknown = || format!("must be one of: {}", credentials.keys().cloned().collect::<Vec<_>>().join(", "));
-        let is_unreadable = table.is_wrong_at_root("credentials");
-        credentials.get(&name.to_lowercase()).cloned().or(is_unreadable.then_some(None)).ok_or_else(unknown)
-    };
-    let credential = match table.with("credential", named) {
+    let credential = match named_credential(table, "credential", credentials) {
         Some(credential) => credential.unwrap_or(Credential::None),
         None if table.has("credential") => Credential::None,
         None => Credential::User,
@@ -117,21 +136,14 @@ pub(super) fn route(table: &Table, name: &str, credentials: &Credentials, destin
              set access = \"signed-in\", or credential to \"none\" or to a name under [credentials]",
         );
     }
-    let print_credential = table.with("print_credential", named).flatten();
+    let print_credential = named_credential(table, "print_credential", credentials).flatten();
     if access == Access::Public && matches!(print_credential, Some(Credential::User)) {
         table.mistake(
             "print_credential",
             "a public route has no person whose token it could lend; set access = \"signed-in\"",
         );
     }
-    if access == Access::Public && table.has("allow") {
-        table.mistake("allow", "has no effect on a public route; remove it, or set access = \"signed-in\"");
-    }
-    let in_parameter = table.choice("token_in", &[("header", false), ("parameter", true)]);
-    let token_parameter = match credential.kind() {
-        Some(SharedKind::ApiKey { parameter: Some(name) }) => Some(name.clone()),
-        _ => in_parameter.unwrap_or(false).then(|| "token".into()),
-    };
+    let in_parameter = table.choice("token_in", &[("header", false), ("parameter", true)]).unwrap_or(false);
     let mut headers = headers(&table.table("headers"));
     if let Some(referer) = table.with("referer", header_value) {
         headers.insert(http::header::REFERER, referer);
@@ -148,11 +160,11 @@ pub(super) fn route(table: &Table, name: &str, credentials: &Credentials, destin
         aliases_only,
         exact: table.flag("exact").unwrap_or(false),
         access,
-        allow: allow(table),
+        allow: allow_if_signed_in(table, access, "route"),
         read_only: table.flag("read_only").unwrap_or(credential.kind().is_some()),
         reads: table.list("reads").unwrap_or_default().iter().map(|name| name.to_lowercase()).collect(),
         allow_admin: table.flag("allow_admin").unwrap_or(false),
-        token_parameter,
+        token_parameter: token_parameter(&credential, in_parameter),
         federated: table.choice("federated", &[("auto", None), ("true", Some(true)), ("false", Some(false))]).flatten(),
         server_url: table.with("server_url", str::parse),
         rate_limit: table.with("rate_limit", rate),
@@ -161,8 +173,37 @@ pub(super) fn route(table: &Table, name: &str, credentials: &Credentials, destin
         headers,
         credential,
         is_portal: false,
+        visitors: None,
+        is_for_visitors: false,
         upstream,
     }
+}
+
+/// `Some(None)` is a credential that has a mistake of its own.
+pub(super) fn named_credential(table: &Table, key: &str, credentials: &Credentials) -> Option<Option<Credential>> {
+    table.with(key, |name| {
+        let unknown = || format!("must be one of: {}", credentials.keys().cloned().collect::<Vec<_>>().join(", "));
+        let is_unreadable = table.is_wrong_at_root("credentials");
+        credentials.get(&name.to_lowercase()).cloned().or(is_unreadable.then_some(None)).ok_or_else(unknown)
+    })
+}
+
+pub(super) fn token_parameter(credential: &Credential, in_parameter: bool) -> Option<String> {
+    match credential.kind() {
+        Some(SharedKind::ApiKey { parameter: Some(name) }) => Some(name.clone()),
+        _ => in_parameter.then(|| "token".into()),
+    }
+}
+
+/// `kind` is what the table describes.
+pub(super) fn allow_if_signed_in(table: &Table, access: Access, kind: &str) -> Option<Allow> {
+    if access == Access::Public && table.has("allow") {
+        table.mistake(
+            "allow",
+            format_args!("has no effect on a public {kind}; remove it, or set access = \"signed-in\""),
+        );
+    }
+    allow(table)
 }
 
 pub(super) fn access(table: &Table) -> Access {

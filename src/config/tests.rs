@@ -183,7 +183,8 @@ fn what_is_wrong_or_ambiguous_is_named_and_no_value_is_repeated() {
 fn the_manual_has_every_setting_and_no_other() {
     let credentials = "[credentials]\na = { kind = 'app', client_id = 'a', client_secret = 'a' }\nb = { \
         kind = 'password', username = 'a', password = 'a' }\nc = { kind = 'api_key', key = 'a' }";
-    let config = load(format!("{CLEAN}{credentials}"), &[]).unwrap_or_else(|mistakes| panic!("{mistakes}"));
+    let config =
+        load(format!("{CLEAN}{credentials}\n[apps.a]\ndir = '.'"), &[]).unwrap_or_else(|mistakes| panic!("{mistakes}"));
     let keys = &config.known_keys;
     let is_leaf = |key: &&String| {
         key.ends_with(".allow")
@@ -192,6 +193,9 @@ fn the_manual_has_every_setting_and_no_other() {
     let is_secrets_twin = |key: &&String| key.strip_suffix("_file").is_some_and(|secret| keys.contains(secret));
     let general = |key: &String| match key.splitn(3, '.').collect::<Vec<_>>()[..] {
         [section @ ("routes" | "credentials"), _, rest] => format!("{section}.NAME.{rest}"),
+        // One table describes both.
+        ["apps", _, rest] => format!("apps.NAME.{rest}"),
+        ["frontend", rest] => format!("apps.NAME.{rest}"),
         _ => key.clone(),
     };
     let known: BTreeSet<_> = keys.iter().filter(is_leaf).filter(|key| !is_secrets_twin(key)).map(general).collect();

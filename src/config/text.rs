@@ -37,3 +37,8 @@ pub fn read_text(path: &Path) -> io::Result<Decoded> {
 pub fn trim(value: &str) -> &str {
     value.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}'))
 }
+
+/// Lower case as the most lenient server sees it: Java takes `ı`, `İ` and `ſ` for ASCII letters.
+pub fn fold_case(text: &str) -> String {
+    text.replace(['ı', 'İ'], "i").replace('ſ', "s").chars().flat_map(char::to_lowercase).collect()
+}

@@ -32,7 +32,7 @@ impl<'a> TargetCredential<'a> {
                 (None, TokenUse::of_api_key(coordinator, &shared.secret, id(None))?)
             }
             Credential::User | Credential::Shared(_) => {
-                let plan = gateway.routes[target.index].planner.plan(target, false).await?;
+                let plan = gateway.routes[target.index].planner(target.route).plan(target, false).await?;
                 let entry = plan.shared.as_ref().or(call.caller().session.as_ref());
                 let entry = entry.ok_or_else(Problem::signed_out)?.clone();
                 let token_key = TokenKey { entry, source: plan.source.clone(), server: plan.server.clone() };
@@ -47,7 +47,7 @@ impl<'a> TargetCredential<'a> {
     pub async fn rejected(&mut self, may_send_again: bool) -> Result<bool, Problem> {
         if may_send_again && self.plan.as_ref().is_some_and(|plan| plan.is_guess) {
             let RouteCall { gateway, target, .. } = self.call;
-            if gateway.routes[target.index].planner.plan(target, true).await?.server.is_some()
+            if gateway.routes[target.index].planner(target.route).plan(target, true).await?.server.is_some()
                 && let Some(informed) = Self::of(self.call, clock::now()).await?
             {
                 *self = informed;

@@ -19,7 +19,7 @@ use crate::{
         rejection::Verdict,
     },
     clock::Millis,
-    http::{Problem, Response, parameters::ParameterChanges},
+    http::{Kind, Problem, Response, parameters::ParameterChanges},
     telemetry::RequestLog,
 };
 
@@ -110,8 +110,7 @@ impl Exchange<'_> {
             sends += 1;
             let may_send_again = sends < MAX_SENDS;
             log.arcgis_error = detection::error_code(&reply, verdict, self.credential.is_some());
-            // Where arcgate adds no token it has none to refresh, so even a rejection goes to the client.
-            let Some(credential) = &mut self.credential else { return Ok((reply, Verdict::Data)) };
+            let Some(credential) = &mut self.credential else { return without_token(self.call, reply, verdict) };
             let is_read_by_head = request.method == Method::HEAD && request.is_read;
             match verdict {
                 Verdict::Data if is_read_by_head && may_send_again && detection::may_describe_rejection(&reply) => {
@@ -138,6 +137,19 @@ impl Exchange<'_> {
                 Verdict::Suspected | Verdict::Error(_) => return Ok((reply, verdict)),
             }
         }
+    }
+}
+
+fn without_token(call: RouteCall, reply: Response, verdict: Verdict) -> Result<(Response, Verdict), Problem> {
+    match verdict {
+        // The reply is the client's own affair.
+        _ if call.route().passes_client_tokens() => Ok((reply, Verdict::Data)),
+        // ArcGIS's demand for a token would open a password dialog in the visitor's app.
+        Verdict::Rejected if call.caller().session.is_none() => Err(Problem::signed_out()),
+        Verdict::Rejected => {
+            Err(Problem::new(Kind::NotAdmitted, "This is open only to the people in the route's allow list."))
+        }
+        _ => Ok((reply, verdict)),
     }
 }
 

@@ -14,7 +14,7 @@ pub enum JsonEdit {
 
 impl DocumentEdit for JsonEdit {
     /// What surrounds the object, such as a JSONP callback, stays.
-    fn apply(&self, text: &[u8], _: &mut HeaderMap) -> Option<Vec<u8>> {
+    fn apply(&self, text: &[u8], _: &[u8], _: &mut HeaderMap) -> Option<Vec<u8>> {
         let (start, end) = (memchr::memchr(b'{', text)?, memchr::memrchr(b'}', text)? + 1);
         let mut body: Value = serde_json::from_slice(text.get(start..end)?).ok()?;
         match self {

@@ -16,7 +16,7 @@ use crate::{
         operation::{Area, Content},
         rejection::Verdict,
     },
-    config::{Access, Credential},
+    config::Access,
     gateway::Call,
     http::{Problem, Response, coding, headers, reply::JAVASCRIPT, reply_memory::ReplyMemory},
     rewrite::{
@@ -172,7 +172,7 @@ fn name_own_token_service(at: &Context, shown: &mut Presentation) -> Result<(), 
     let RouteCall { gateway, target, operation, .. } = at.call;
     let route = target.route;
     let is_info = operation.name == "info" && target.segments.ends_with(&["rest", "info"]);
-    if !is_info || matches!(route.credential, Credential::None) {
+    if !is_info || route.passes_client_tokens() {
         return Ok(());
     }
     let server = target.spelled(target.base..target.base.max(target.segments.len() - 2)).ok();
@@ -194,7 +194,8 @@ fn spare_password_dialog(_: &Context, shown: &mut Presentation) -> Result<(), Pr
 }
 
 fn guard_cached_copies(at: &Context, shown: &mut Presentation) -> Result<(), Problem> {
-    if at.call.route().access == Access::SignedIn {
+    // At the same address, someone who is signed in gets another reply than a visitor.
+    if at.call.route().access == Access::SignedIn || at.call.route().is_for_visitors {
         reply_headers::make_private(shown.reply.headers_mut());
     }
     if shown.reply.status() == StatusCode::NOT_MODIFIED && at.client.has_marked_copy {

@@ -2,7 +2,7 @@
 
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
-use crate::http::{headers, problem::CHALLENGE, reply::READABLE_SANDBOX};
+use crate::http::{headers, problem::CHALLENGE, reply::READABLE_SANDBOX, site_headers::keep_from_shared_caches};
 
 /// Removes what concerns only the upstream's own connection and origin.
 pub fn remove_foreign(status: StatusCode, headers: &mut HeaderMap) {
@@ -71,44 +71,9 @@ fn is_origin_scoped(name: &str) -> bool {
 
 /// The URL no longer holds a token, so a shared cache could not tell one person's copy from another's.
 pub fn make_private(headers: &mut HeaderMap) {
-    let (mut buffered, mut varies) = (String::new(), false);
-    headers.retain(|name, value| match name.as_str() {
-        "cache-control" => {
-            let is_for_browser = |directive: &&str| {
-                let name = directive.split('=').next().unwrap_or_default();
-                [
-                    "max-age",
-                    "no-cache",
-                    "no-store",
-                    "must-revalidate",
-                    "immutable",
-                    "no-transform",
-                    "stale-while-revalidate",
-                ]
-                .iter()
-                .any(|known| name.eq_ignore_ascii_case(known))
-            };
-            let directives =
-                value.to_str().unwrap_or("no-store").split(',').map(str::trim_ascii).filter(is_for_browser);
-            directives.for_each(|directive| {
-                buffered.extend([", ", directive.split_once("=\"").map_or(directive, |_| "no-cache")])
-            });
-            false
-        }
-        "vary" => {
-            varies = true;
-            true
-        }
-        name => !(name.ends_with("-cache-control") || name == "surrogate-control" || name == "edge-control"),
-    });
-    let private = if buffered.is_empty() {
-        HeaderValue::from_static("private")
-    } else {
-        headers::value(["private", &buffered].concat())
-    };
-    headers.insert(header::CACHE_CONTROL, private);
+    keep_from_shared_caches(headers);
     // One line, because some caches read only the first.
-    let vary = match varies {
+    let vary = match headers.contains_key(header::VARY) {
         true => headers::value(headers::list(headers, header::VARY).chain(["Cookie"]).collect::<Vec<_>>().join(", ")),
         false => HeaderValue::from_static("Cookie"),
     };

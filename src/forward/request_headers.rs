@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderValue, header};
 use memchr::memmem::Finder;
 
 use crate::{
-    config::{Credential, Route},
+    config::Route,
     gateway::{
         Call, REQUEST_ID,
         client_tokens::{bearer, is_arcgates},
@@ -75,7 +75,7 @@ pub fn take_headers(call: &mut Call, host: HeaderValue, is_unwanted: impl Fn(&st
 }
 
 pub fn route_headers(call: &mut Call, route: &Route, host: HeaderValue) -> HeaderMap {
-    let passes_clients_token = matches!(route.credential, Credential::None);
+    let passes_clients_token = route.passes_client_tokens();
     let mut headers = take_headers(call, host, |name| match name {
         // A client's token may be bound to its Referer.
         "authorization" | "x-esri-authorization" | "referer" if !passes_clients_token => true,

@@ -92,8 +92,7 @@ impl ScrubbedReply {
         lent: &[Token],
     ) -> Self {
         let route = call.route();
-        let adds_tokens =
-            !matches!((&route.credential, route.layer_credential()), (Credential::None, Credential::None));
+        let adds_tokens = !route.passes_client_tokens() || !matches!(route.layer_credential(), Credential::None);
         let blanks_tokens = adds_tokens && matches!(call.operation.area, Area::Printing | Area::Stream);
         let secrets = || own.into_iter().chain(lent);
         for (name, value) in reply.headers_mut() {

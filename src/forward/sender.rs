@@ -29,7 +29,7 @@ pub struct Sender<'a> {
 }
 
 impl<'a> Sender<'a> {
-    pub fn to_frontend(pool: &'a Pool, process: &'a ProcessState, admission: &'a Admission, is_read: bool) -> Self {
+    pub fn to_app(pool: &'a Pool, process: &'a ProcessState, admission: &'a Admission, is_read: bool) -> Self {
         let reuse = if is_read { Reuse::Any } else { Reuse::RecentOnly };
         let options = SendOptions { reuse, may_use_http2: true, is_tile: false };
         Self { pool, process, admission, is_read, is_to_arcgis: false, options, has_sent: false, was_refused: false }
@@ -42,7 +42,7 @@ impl<'a> Sender<'a> {
         is_read: bool,
         is_tile: bool,
     ) -> Self {
-        let plain = Self::to_frontend(pool, process, admission, is_read);
+        let plain = Self::to_app(pool, process, admission, is_read);
         Self { is_to_arcgis: true, options: SendOptions { is_tile, ..plain.options }, ..plain }
     }
 

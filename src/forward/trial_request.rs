@@ -10,7 +10,6 @@ use super::{
 };
 use crate::{
     arcgis::rejection::Verdict,
-    config::BaseUrl,
     gateway::{Admission, Worker},
     http::{
         Problem,
@@ -42,18 +41,19 @@ impl<'a> TrialRequest<'a> {
         Self { worker, pool: &worker.pools.routes[index], request: get(path, "f=json", headers), is_to_arcgis: true }
     }
 
-    /// Asks for the start page. None unless the frontend is a server.
-    pub fn to_frontend(worker: &'a Worker, server: &BaseUrl) -> Option<Self> {
+    /// Asks for the start page. None unless the app at that place in the settings has a server.
+    pub fn to_app(worker: &'a Worker, index: usize) -> Option<Self> {
+        let server = worker.gateway.config.apps[index].upstream()?;
         let headers = HeaderMap::from_iter([(header::HOST, headers::value(server.authority().to_owned()))]);
         let request = get(format!("{}/", server.path()), "", headers);
-        Some(Self { worker, pool: worker.pools.frontend.as_ref()?, request, is_to_arcgis: false })
+        Some(Self { worker, pool: worker.pools.apps[index].as_ref()?, request, is_to_arcgis: false })
     }
 
     pub async fn send(&self, authorization: Option<&Authorization<'_>>) -> Result<TrialReply, Problem> {
         let (process, admission) = (&self.worker.gateway.process, Admission::of_own_read(&self.worker.gateway));
         let mut sender = match self.is_to_arcgis {
             true => Sender::to_arcgis(self.pool, process, &admission, true, false),
-            false => Sender::to_frontend(self.pool, process, &admission, true),
+            false => Sender::to_app(self.pool, process, &admission, true),
         };
         let mut log = RequestLog::new(self.worker.next_request_id(), admission.caller.address, Method::GET);
         let (reply, verdict) =

@@ -1,19 +1,19 @@
-//! `/_auth/client.js`: the script, and what it is told about the site and the person.
+//! `/_auth/client.js`, which is the same for everyone, so that any cache may keep it.
 
-use http::{HeaderValue, Method, StatusCode};
-use serde_json::{Value, json};
+use std::{io::Write, sync::OnceLock};
+
+use bytes::Bytes;
+use flate2::{Compression, write::GzEncoder};
+use http::{HeaderMap, HeaderValue, Method, header};
 
 use crate::{
-    arcgis::hosts::PUBLIC_BASEMAP_HOSTS,
-    config::{Access, Config, Credential, Route},
-    gateway::{Call, Query, client_tokens::PLACEHOLDER_TOKEN, identify},
-    http::{
-        Problem, Response,
-        reply::{JAVASCRIPT, own_reply},
-    },
-    policy::origin::{Effect, Initiator},
+    config::BaseUrl,
+    crypto::hash_text,
+    gateway::Call,
+    http::{Problem, Response, coding, conditions, headers, reply::JAVASCRIPT},
 };
 
+const START: &str = include_str!("../pages/client/start.js");
 const PARTS: [&str; 5] = [
     include_str!("../pages/client/addresses.js"),
     include_str!("../pages/client/session.js"),
@@ -22,53 +22,41 @@ const PARTS: [&str; 5] = [
     include_str!("../pages/client/requests.js"),
 ];
 
-pub async fn serve(call: &mut Call<'_>) -> Result<Response, Problem> {
+struct Form {
+    body: Bytes,
+    tag: HeaderValue,
+}
+
+/// Plain and compressed. `public_url` lasts as long as the process.
+fn forms(public_url: &BaseUrl) -> &'static [Form; 2] {
+    static FORMS: OnceLock<[Form; 2]> = OnceLock::new();
+    FORMS.get_or_init(|| {
+        let (base, code) = (serde_json::Value::from(public_url.as_str()), PARTS.concat());
+        // A page may hold the script twice, such as once by arcgate's hand and once by a loader's.
+        let script =
+            format!("window.arcgate?.register || (() => {{\n\"use strict\";\n{START}start({base}, (ARCGATE) => {{\n{code}}});\n}})();\n");
+        let mut encoder = GzEncoder::new(Vec::new(), Compression::default());
+        let compressed = encoder.write_all(script.as_bytes()).and_then(|()| encoder.finish()).expect("it writes to memory");
+        [script.into_bytes(), compressed].map(|body| Form { tag: headers::value(format!("\"{:.22}\"", hash_text(&body))), body: body.into() })
+    })
+}
+
+pub fn serve(call: &mut Call<'_>) -> Result<Response, Problem> {
     if !matches!(call.method, Method::GET | Method::HEAD) {
         return Err(Problem::wrong_method("GET, HEAD"));
     }
-    let (config, authenticator) = (&call.gateway.config, &call.gateway.process.authenticator);
     call.log.operation = "client.js".into();
-    // Any page may load the script. One that may not use the cookie gets what a stranger gets.
-    let entry = identify(call, &Query::default(), Effect::Site).await.ok().and_then(|caller| caller.session);
-    let session = entry.zip(authenticator.as_ref()).and_then(|(entry, authenticator)| authenticator.describe(&entry));
-    let is_public = config.frontend.as_ref().is_some_and(|frontend| frontend.access == Access::Public);
-    let settings = settings(config, session.as_ref(), session.is_some() || is_public);
-
-    // A page may hold the script twice, such as once by arcgate's hand and once by a loader's.
-    let code = PARTS.concat();
-    let script =
-        format!("window.arcgate?.register || (() => {{\n\"use strict\";\nconst ARCGATE = {settings};\n{code}}})();\n");
-    let mut reply = own_reply(StatusCode::OK, JAVASCRIPT, script);
-    if session.is_some() && call.fetch.initiator != Initiator::Allowed {
-        // The request does not show whose page made it, so the browser must decide.
-        reply.headers_mut().insert("cross-origin-resource-policy", HeaderValue::from_static("same-origin"));
-    }
-    Ok(reply)
-}
-
-/// `tests/clients/client-settings.d.ts` describes these fields.
-fn settings(config: &Config, session: Option<&Value>, may_see_upstreams: bool) -> Value {
-    let describe = |route: &Route| {
-        json!({
-            "path": route.path,
-            "upstreams": route.spellings().filter(|_| may_see_upstreams).map(|url| url.to_string()).collect::<Value>(),
-            "exact": route.exact,
-            "addsToken": !matches!(route.credential, Credential::None),
-            "needsNoSignIn": route.access == Access::Public,
-            "isPortal": route.is_portal,
-        })
-    };
-    let has_portal_route = config.routes.iter().any(|route| route.is_portal);
-    let unrouted_portal = config.portal.as_ref().filter(|_| may_see_upstreams && !has_portal_route);
-    json!({
-        "base": config.public_url.as_str(),
-        "token": PLACEHOLDER_TOKEN,
-        "hasSignIn": config.portal.is_some(),
-        "session": session,
-        "routes": config.routes.iter().map(|route| describe(route)).collect::<Value>(),
-        "knowsUpstreams": may_see_upstreams,
-        "unroutedPortal": unrouted_portal.map(|portal| portal.url.as_str()),
-        "legacyPaths": config.legacy.paths,
-        "publicHosts": PUBLIC_BASEMAP_HOSTS,
-    })
+    let takes_gzip = coding::accepts_gzip(&call.headers);
+    let Form { body, tag } = &forms(&call.gateway.config.public_url)[usize::from(takes_gzip)];
+    let fixed = [
+        (header::CONTENT_TYPE, JAVASCRIPT),
+        (header::CACHE_CONTROL, "max-age=600"),
+        (header::VARY, "Accept-Encoding"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ];
+    let fixed = fixed.into_iter().chain(takes_gzip.then_some((header::CONTENT_ENCODING, "gzip")));
+    let mut headers: HeaderMap = fixed.map(|(name, value)| (name, HeaderValue::from_static(value))).collect();
+    headers.insert(header::ETAG, tag.clone());
+    let (reply, part) = conditions::answer(&call.method, &call.headers, headers, body.len() as u64);
+    Ok(reply.map(|_| body.slice(..part.end as usize).into()))
 }

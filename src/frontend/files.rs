@@ -1,6 +1,7 @@
 //! Serves the folder's files. A file takes one way through the filter, and what comes out is kept if it is short.
 
 use std::{
+    borrow::Cow,
     fs::File,
     io,
     ops::Range,
@@ -11,17 +12,15 @@ use std::{
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use http_body_util::BodyExt;
+use percent_encoding::percent_decode_str;
 use tokio::runtime::Handle;
 
-use super::{
-    filter::{FileFilter, is_compressible},
-    folder,
-};
+use super::{filter::FileFilter, folder};
 use crate::{
     crypto::hash_text,
     gateway::{
         Gateway,
-        file_cache::{FileVersion, Lookup, Prepared, ReplyKey},
+        file_cache::{FileVersion, Found, Lookup, Prepared, ReplyKey},
     },
     http::{
         Body, CallerId, Kind, Problem, Response,
@@ -40,28 +39,25 @@ const RECHECK_AFTER: Duration = Duration::from_secs(1);
 const MAX_KEPT_LEN: u64 = 8 << 20;
 const READ_AT_ONCE: u64 = 64 << 10;
 
-/// [`folder::find`], asked about once a second for a path that exists. None for a folder without its final slash.
-pub async fn find(
-    gateway: &Gateway,
-    caller: CallerId,
-    path: &str,
-    normalized: &str,
-) -> Result<Option<Arc<FileVersion>>, Problem> {
-    let lookups = &gateway.files.lookups;
-    let known = || lookups.get(path).filter(|lookup| lookup.made_at.elapsed() < RECHECK_AFTER);
+/// [`folder::find`], asked about once a second for a path that exists. `path` lies below the app's own.
+pub async fn find(gateway: &Gateway, caller: CallerId, app: usize, path: &str) -> Option<Found> {
+    let (lookups, app) = (&gateway.files.lookups, &gateway.config.apps[app]);
+    let key = if app.path.is_empty() { Cow::from(path) } else { [&app.path, path].concat().into() };
+    let known = || lookups.get(&*key).filter(|lookup| lookup.made_at.elapsed() < RECHECK_AFTER);
     if let Some(lookup) = known() {
-        return Ok(lookup.file);
+        return Some(lookup.found);
     }
     let look_up = async {
         let thread = APP_FILES.permit(caller).await;
         // Another request may have looked during the wait.
         if let Some(lookup) = known() {
-            return Ok(lookup.file);
+            return Some(lookup.found);
         }
-        let made_at = Instant::now();
-        let file = folder::find(&gateway.config, thread, path, normalized).await?.map(Arc::new);
-        lookups.insert(path.into(), Lookup { made_at, file: file.clone() });
-        Ok(file)
+        let (config, app, made_at) = (gateway.config.clone(), app.clone(), Instant::now());
+        let path = percent_decode_str(path).decode_utf8_lossy().into_owned();
+        let found = thread.run(move || folder::find(&config, &app, &path)).await.ok()??;
+        lookups.insert(key.to_string(), Lookup { made_at, found: found.clone() });
+        Some(found)
     };
     Box::pin(look_up).await
 }
@@ -137,7 +133,7 @@ fn describe(file: &FileVersion) -> HeaderMap {
     ]);
     // An HTTP date must lie between the years 1970 and 9999.
     let age = file.modified.and_then(|at| at.duration_since(UNIX_EPOCH).ok()).filter(|age| age.as_secs() < 1 << 37);
-    let tag = format!("\"{:x}-{:x}\"", age.unwrap_or_default().as_nanos(), file.length);
+    let tag = format!("\"{:x}-{:x}-{:x}\"", age.unwrap_or_default().as_nanos(), file.length, file.identity);
     headers.insert(header::ETAG, headers::value(tag));
     if let Some(age) = age {
         headers.insert(header::LAST_MODIFIED, headers::value(httpdate::fmt_http_date(UNIX_EPOCH + age)));
@@ -192,7 +188,8 @@ async fn prepare_and_keep(gateway: Arc<Gateway>, key: ReplyKey, thread: ThreadPe
 }
 
 async fn prepare(gateway: &Gateway, ReplyKey { file, variant }: &ReplyKey) -> Option<Prepared> {
-    let (mut file, version) = open(file).ok()?;
+    // What is kept must be the version that it is kept for, which a rollback can bring back.
+    let (mut file, version) = open(file).ok().filter(|(_, version)| version == &**file)?;
     let (filter, mut reply) = (FileFilter::new(gateway, *variant), Response::default());
     *reply.headers_mut() = describe(&version);
     let room = u32::try_from(version.length).ok().filter(|_| version.length <= MAX_KEPT_LEN);
@@ -203,12 +200,12 @@ async fn prepare(gateway: &Gateway, ReplyKey { file, variant }: &ReplyKey) -> Op
         return Some(Prepared::OnDisk { is_changed });
     };
     let content = read_range(&mut file, 0..version.length).ok()?;
-    if is_compressible(reply.headers()) {
-        // Unlike one made of the file's date, this tag is the same on every replica.
-        reply.headers_mut().insert(header::ETAG, headers::value(format!("\"{:.22}\"", hash_text(&content))));
-    }
+    // Unlike one made of the file's date, this tag is the same on every replica.
+    reply.headers_mut().insert(header::ETAG, headers::value(format!("\"{:.22}\"", hash_text(&content))));
     filter.mark(reply.headers_mut());
     let (head, body) = filter.edit(reply.map(|_| content.into()), Reader::Cache).await.ok()?.into_parts();
+    // A page without a tag has a nonce, which must be new each time.
+    head.headers.get(header::ETAG)?;
     let body: Bytes = body.collect().await.ok()?.to_bytes();
     let room = room.split(body.len()).unwrap_or(room);
     Some(Prepared::InMemory { headers: head.headers, body: charged(body, room) })

@@ -1,15 +1,17 @@
-//! What is done to one of the frontend's files on its way out: rewriting, injecting and compressing.
+//! What is done to one of an app's files on its way out: rewriting, injecting and compressing.
 
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 use super::{
     csp,
+    csp_hashes::header_has_hashes,
     inject::{self, ScriptInjection},
+    integrity::IntegrityEdit,
 };
 use crate::{
-    config::{Frontend, FrontendSource, Rewrite},
+    config::{App, Rewrite},
     gateway::{Gateway, file_cache::Variant},
-    http::{Problem, Response, coding, headers},
+    http::{Problem, Response, coding, headers, site_headers},
     rewrite::{
         document::{self, DocumentEdit, Gzip, Reader, RewritePlan, WaitFor},
         rewriter::Rules,
@@ -20,43 +22,46 @@ use crate::{
 pub struct FileFilter<'a> {
     gateway: &'a Gateway,
     rewrites_urls: bool,
-    injects: bool,
-    wait_for: WaitFor,
+    app: &'a App,
     compresses: bool,
     /// Tells this form of the file from others, in its ETag.
     mark: String,
 }
 
 /// Text, and the binary formats that have no compression of their own.
-pub fn is_compressible(headers: &HeaderMap) -> bool {
+fn is_compressible(headers: &HeaderMap) -> bool {
     let media = headers::media_type(headers).to_ascii_lowercase();
     let is_raw = ["wasm", "ttf", "otf", "sfnt", "fontobject", "icon", "bmp"].iter().any(|name| media.ends_with(name));
     let is_forbidden = headers::list(headers, header::CACHE_CONTROL).any(|it| it.eq_ignore_ascii_case("no-transform"));
     (is_raw || document::is_text(headers)) && !is_forbidden && !document::is_download(headers)
 }
 
-pub fn variant(request: &HeaderMap, frontend: &Frontend, path: &str, normalized: &str) -> Variant {
-    let rewrites_urls = match &frontend.rewrite {
+pub fn variant(request: &HeaderMap, (index, app): (usize, &App), path: &str, normalized: &str) -> Variant {
+    let rewrites_urls = match &app.rewrite {
         Rewrite::All => true,
         Rewrite::Matching(globs) => {
-            let index = if path.ends_with('/') { "/index.html" } else { "" };
-            globs.is_match([normalized, index].concat().trim_start_matches('/'))
+            let start_page = app.folder().and_then(|folder| folder.index.as_deref()).unwrap_or("index.html");
+            let file = if path.ends_with('/') {
+                format!("{normalized}/{}", start_page.to_lowercase())
+            } else {
+                normalized.into()
+            };
+            globs.is_match(file.trim_start_matches('/'))
         }
     };
-    Variant { rewrites_urls, takes_gzip: coding::accepts_gzip(request) }
+    Variant { app: index, rewrites_urls, takes_gzip: coding::accepts_gzip(request) }
 }
 
 impl<'a> FileFilter<'a> {
     pub fn new(gateway: &'a Gateway, variant: Variant) -> Self {
-        let frontend = gateway.config.frontend.as_ref();
-        let is_folder = frontend.is_some_and(|frontend| matches!(frontend.source, FrontendSource::Folder(_)));
+        let (app, Variant { rewrites_urls, takes_gzip, .. }) = (&gateway.config.apps[variant.app], variant);
+        let form = [if rewrites_urls { "" } else { "-unchanged" }, if takes_gzip { "-gzip" } else { "-plain" }];
         Self {
             gateway,
-            rewrites_urls: variant.rewrites_urls,
-            injects: frontend.is_some_and(|frontend| frontend.inject),
-            wait_for: if is_folder { WaitFor::End } else { WaitFor::FirstBytes },
-            compresses: variant.takes_gzip,
-            mark: format!("{}-{}", gateway.addresses.mark, if variant.takes_gzip { "gzip" } else { "plain" }),
+            app,
+            rewrites_urls,
+            compresses: takes_gzip,
+            mark: gateway.addresses.mark.clone() + &form.concat(),
         }
     }
 
@@ -65,12 +70,22 @@ impl<'a> FileFilter<'a> {
         validators::unmark_validators(request, &self.mark)
     }
 
+    fn changes_pages(&self) -> bool {
+        self.app.inject || !matches!(&self.app.rewrite, Rewrite::Matching(globs) if globs.is_empty())
+    }
+
     fn plan(&self, headers: &HeaderMap) -> RewritePlan<'_> {
         let is_document = document::is_text(headers) && !document::is_download(headers);
         let urls = (is_document && self.rewrites_urls).then(|| self.gateway.addresses.to_public.clone());
         let mut edits: Vec<Box<dyn DocumentEdit>> = Vec::new();
-        if self.injects && is_document && inject::is_html(headers) {
-            edits.push(Box::new(ScriptInjection(&self.gateway.config)));
+        if is_document && inject::is_html(headers) {
+            let config = &*self.gateway.config;
+            if self.changes_pages() {
+                edits.push(Box::new(IntegrityEdit { config, header_has_hashes: header_has_hashes(headers) }));
+            }
+            if self.app.inject {
+                edits.push(Box::new(ScriptInjection(config)));
+            }
         }
         RewritePlan {
             rules: Rules { urls, ..Rules::default() },
@@ -80,7 +95,7 @@ impl<'a> FileFilter<'a> {
                 false => Gzip::Never,
             },
             mark: &self.mark,
-            wait_for: self.wait_for,
+            wait_for: if self.app.folder().is_some() { WaitFor::End } else { WaitFor::FirstBytes },
             edits,
         }
     }
@@ -97,7 +112,9 @@ impl<'a> FileFilter<'a> {
 
     /// Gives a file that the filter could change the validators of this form of it.
     /// That holds even if it is unchanged today, since a route added later must reach a browser's cached copy.
+    /// Also adds the app's policy, which an edit must fit to the page.
     pub fn mark(&self, headers: &mut HeaderMap) {
+        site_headers::add(headers, &self.app.reply_headers, site_headers::is_policy);
         if may_change_text(&self.plan(headers)) || is_compressible(headers) {
             self.mark_validators(headers);
         }
@@ -106,7 +123,15 @@ impl<'a> FileFilter<'a> {
     /// For a 304 that confirms a filtered copy.
     pub fn mark_revalidated(&self, headers: &mut HeaderMap) {
         self.mark_validators(headers);
-        if self.injects {
+        // With no policy at all, the browser keeps those of its copy.
+        if headers.keys().any(site_headers::is_policy) {
+            site_headers::add(headers, &self.app.reply_headers, site_headers::is_policy);
+        }
+        if self.changes_pages() && header_has_hashes(headers) {
+            // Only the page shows which hashes its policy needs.
+            headers.retain(|name, _| !site_headers::is_policy(name));
+        }
+        if self.app.inject {
             // This policy takes the place of the cached page's.
             csp::fit_headers(headers, &self.gateway.config);
         }

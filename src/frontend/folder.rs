@@ -1,36 +1,21 @@
-//! Finds a frontend's files, and nothing that lies beside or outside them.
+//! Finds an app's files, and nothing that is withheld, that lies outside its folder or that belongs to another app.
 
 use std::{
     fs::Metadata,
     path::{Path, PathBuf},
 };
 
-use percent_encoding::percent_decode_str;
-
 use crate::{
-    config::{Config, FrontendSource},
-    gateway::file_cache::FileVersion,
-    http::{Problem, threads::ThreadPermit},
-    policy::path::fold_case,
+    config::{Access, App, Config, Folder},
+    gateway::file_cache::{FileVersion, Found},
+    policy::{
+        path::fold_case,
+        withheld::{self, OwnFiles},
+    },
 };
 
 /// What IIS, Apache and Tomcat look for, in this order.
-const INDEX_FILES: [&str; 4] = ["index.html", "index.htm", "default.html", "default.htm"];
-
-/// Dotfiles, and what the web server that had this folder before would have run or withheld.
-fn is_hidden(name: &str) -> bool {
-    let is_old_proxys = ["proxy.sqlite", "proxy_log", "auth_proxy.log"].iter().any(|secret| name.starts_with(secret));
-    let extension = name.rsplit_once('.').map_or("", |(_, extension)| extension);
-    let is_server_side = matches!(extension, "config" | "php" | "jsp" | "ashx" | "asp" | "aspx" | "cs");
-    let is_backup = name.starts_with("proxy.config") || name.starts_with("web.config");
-    let is_arcgates = matches!(name, "arcgate.toml" | "sealing.key") || name.starts_with("sessions.db");
-    name.starts_with('.')
-        || is_arcgates
-        || is_old_proxys
-        || is_server_side
-        || is_backup
-        || matches!(name, "web-inf" | "app_data")
-}
+pub const INDEX_FILES: [&str; 4] = ["index.html", "index.htm", "default.html", "default.htm"];
 
 /// Whether Windows, or a share that it serves, could take the name for another file's, or for a device's.
 fn may_be_alias(name: &str) -> bool {
@@ -43,7 +28,7 @@ fn may_be_alias(name: &str) -> bool {
 }
 
 /// Apps written for Windows spell their own files in any letter case.
-fn child(folder: &Path, name: &str) -> Option<PathBuf> {
+pub fn child(folder: &Path, name: &str) -> Option<PathBuf> {
     let exact = folder.join(name);
     let is_like = |entry: &std::fs::DirEntry| {
         entry.file_name().to_str().is_some_and(|actual| fold_case(actual) == fold_case(name))
@@ -56,53 +41,54 @@ fn child(folder: &Path, name: &str) -> Option<PathBuf> {
     if exact.exists() { Some(exact) } else { folder.read_dir().ok()?.flatten().find(is_like).map(|entry| entry.path()) }
 }
 
-/// None for a folder whose path lacks its final slash.
-pub async fn find(
-    config: &Config,
-    thread: ThreadPermit,
-    path: &str,
-    normalized: &str,
-) -> Result<Option<FileVersion>, Problem> {
-    let Some(FrontendSource::Folder(root)) = config.frontend.as_ref().map(|frontend| &frontend.source) else {
-        return Err(Problem::not_found());
-    };
+pub fn start_page(folder: &Folder, dir: &Path) -> Option<PathBuf> {
+    folder.index.as_deref().into_iter().chain(INDEX_FILES).find_map(|index| child(dir, index))
+}
+
+/// The real paths of the other apps' folders that lie inside `root`. Their files are served by their own rules alone.
+pub fn inner_folders(config: &Config, root: &Path) -> Vec<PathBuf> {
+    let folders = config.apps.iter().filter_map(|app| app.folder()?.dir.canonicalize().ok());
+    folders.filter(|other| other != root && other.starts_with(root)).collect()
+}
+
+/// Whether `file` lies in something like `water - Copy`, beside an app in `water` that is not public.
+fn is_in_copy_of_app(config: &Config, root: &Path, file: &Path) -> bool {
+    let guarded = config.apps.iter().filter(|app| app.access != Access::Public);
+    guarded.filter_map(|app| app.folder()?.dir.canonicalize().ok()).any(|original| {
+        let parent = original.parent().filter(|parent| parent.starts_with(root));
+        let beside = parent.and_then(|parent| file.strip_prefix(parent).ok()?.iter().next());
+        let folded = |name: &std::ffi::OsStr| fold_case(&name.to_string_lossy());
+        original.file_name().zip(beside).is_some_and(|(own, name)| withheld::is_copy_of(&folded(own), &folded(name)))
+    })
+}
+
+/// `path` is decoded, and lies below the app's own. This blocks.
+pub fn find(config: &Config, app: &App, path: &str) -> Option<Found> {
     // A colon names a drive or a stream on Windows.
-    if normalized.split('/').any(is_hidden) || normalized.contains(':') {
-        return Err(Problem::not_found());
+    let folder =
+        app.folder().filter(|folder| withheld::reason(folder, &fold_case(path)).is_none() && !path.contains(':'))?;
+    let root = folder.dir.canonicalize().ok()?;
+    let mut names = path.split('/').filter(|name| !name.is_empty());
+    let mut found = names.try_fold(root.clone(), |folder, name| child(&folder, name))?;
+    let lacks_slash = found.is_dir() && !path.ends_with('/');
+    if path.ends_with('/') {
+        found = start_page(folder, &found)?;
     }
-    let (root, path) = (root.to_owned(), percent_decode_str(path).decode_utf8_lossy().into_owned());
-    let secret_files = config.secret_files.iter().filter_map(|secret| secret.path());
-    let private: Vec<_> = secret_files
-        .chain([&*config.data_dir])
-        .chain(config.file.as_deref())
-        .chain(config.log.file.as_deref())
-        .chain(config.tls.iter().flat_map(|tls| tls.key_file.as_deref().into_iter().chain([&*tls.cert_file])))
-        .map(Path::to_owned)
-        .collect();
-    let search = move || {
-        let mut found = path
-            .split('/')
-            .filter(|name| !name.is_empty())
-            .try_fold(root.clone(), |folder, name| child(&folder, name))?;
-        match (found.is_dir(), path.ends_with('/')) {
-            (true, true) => found = INDEX_FILES.iter().find_map(|index| child(&found, index))?,
-            (true, false) => return found.canonicalize().ok()?.starts_with(&root).then_some(None),
-            (false, true) => return None,
-            (false, false) => {}
-        }
-        // By its real name, which sees through links and Windows' short names.
-        let real = found.canonicalize().ok()?;
-        let version = FileVersion::new(&found, &real.metadata().ok().filter(Metadata::is_file)?);
-        // Kubernetes mounts a ConfigMap's files through folders whose names start with two dots.
-        let mut names = real
-            .strip_prefix(&root)
-            .ok()?
-            .iter()
-            .map(|name| name.to_string_lossy().to_lowercase())
-            .filter(|name| !name.starts_with(".."));
-        let is_private =
-            |path: &PathBuf| path.canonicalize().is_ok_and(|path| real.starts_with(&path) && !root.starts_with(&path));
-        (!names.any(|name| is_hidden(&name)) && !private.iter().any(is_private)).then_some(Some(version))
-    };
-    thread.run(search).await.ok().flatten().ok_or_else(Problem::not_found)
+    // By its real name, which sees through links and Windows' short names.
+    let real = found.canonicalize().ok()?;
+    // Kubernetes mounts a ConfigMap's files through folders whose names start with two dots.
+    let real_names = real.strip_prefix(&root).ok()?.iter().map(|name| fold_case(&name.to_string_lossy()));
+    let real_path = real_names.filter(|name| !name.starts_with("..")).collect::<Vec<_>>().join("/");
+    let real_path = if lacks_slash { real_path + "/" } else { real_path };
+    let is_withheld = withheld::reason(folder, &real_path).is_some()
+        || inner_folders(config, &root).iter().any(|other| real.starts_with(other))
+        || is_in_copy_of_app(config, &root, &real)
+        || OwnFiles::of(config).contain(&root, &real);
+    if is_withheld {
+        return None;
+    }
+    if lacks_slash {
+        return Some(Found::FolderWithoutSlash);
+    }
+    Some(Found::File(FileVersion::new(&found, &real.metadata().ok().filter(Metadata::is_file)?).into()))
 }

@@ -1,13 +1,13 @@
 //! Makes each whole HTML page load client.js before any script of its own.
 
-use std::ops::Range;
-
-use askama::filters::{Html, escape};
 use encoding_rs::Encoding;
-use html5gum::{DefaultEmitter, StartTag, Token, Tokenizer};
+use html5gum::{StartTag, Token};
 use http::{HeaderMap, header};
 
-use super::csp;
+use super::{
+    csp,
+    html::{self, attribute, tokens},
+};
 use crate::{config::Config, http::headers, rewrite::document::DocumentEdit};
 
 const SCRIPT_PATH: &str = "_auth/client.js";
@@ -17,17 +17,6 @@ const BOM: &[u8] = b"\xef\xbb\xbf";
 
 pub fn is_html(headers: &HeaderMap) -> bool {
     ["text/html", "application/xhtml+xml"].iter().any(|kind| headers::has_media_type(headers, kind))
-}
-
-fn tokens(html: &[u8]) -> impl Iterator<Item = Token<usize>> {
-    let mut emitter = DefaultEmitter::new_with_span();
-    // Keeps tags inside scripts, styles and titles from counting.
-    emitter.naively_switch_states(true);
-    Tokenizer::new_with_emitter(html, emitter).flatten()
-}
-
-fn attribute(tag: &StartTag<usize>, name: &str) -> Option<String> {
-    tag.attributes.get(name.as_bytes()).map(|value| String::from_utf8_lossy(&value.value).trim().into())
 }
 
 fn loads_script(html: &[u8]) -> bool {
@@ -50,7 +39,7 @@ struct Head {
     is_settled: bool,
     /// Where the declaration of a charset ends, and what it names.
     charset: Option<(usize, &'static Encoding)>,
-    policies: Vec<(Range<usize>, String)>,
+    policies: Vec<html::MetaPolicy>,
 }
 
 impl Head {
@@ -104,7 +93,7 @@ impl Head {
         let charset = match attribute(tag, "http-equiv").unwrap_or_default().to_ascii_lowercase().as_str() {
             "content-security-policy" => {
                 self.is_settled = true;
-                return self.policies.push((tag.span.start..tag.span.end, content));
+                return self.policies.extend(html::MetaPolicy::of(tag));
             }
             "content-type" => content.rsplit_once('=').map(|(_, label)| label.trim_matches(['"', '\'', ';']).into()),
             _ => attribute(tag, "charset"),
@@ -122,15 +111,16 @@ impl DocumentEdit for ScriptInjection<'_> {
         !Head::read(start).is_settled
     }
 
-    fn apply(&self, text: &[u8], headers: &mut HeaderMap) -> Option<Vec<u8>> {
+    fn apply(&self, text: &[u8], _: &[u8], headers: &mut HeaderMap) -> Option<Vec<u8>> {
         let (bom, html) = text.split_at(if text.starts_with(BOM) { BOM.len() } else { 0 });
         let head = Head::read(html);
-        if !head.is_page || loads_script(html) {
+        if !head.is_page {
             return None;
         }
         let nonce = csp::fit_headers(headers, self.0).map(|nonce| format!(" nonce=\"{nonce}\"")).unwrap_or_default();
         let script = format!("<script src=\"{}/{SCRIPT_PATH}\"{nonce}></script>", self.0.public_url.path());
-        if let Some((end, encoding)) = head.charset
+        let needs_script = !loads_script(html);
+        if let Some((end, encoding)) = head.charset.filter(|_| needs_script)
             && end > head.script_at
             && end + script.len() > CHARSET_WITHIN
             && let Some(kind) = headers::text(headers, header::CONTENT_TYPE).filter(|kind| !kind.contains('='))
@@ -138,14 +128,9 @@ impl DocumentEdit for ScriptInjection<'_> {
             headers.insert(header::CONTENT_TYPE, headers::value(format!("{kind}; charset={}", encoding.name())));
         }
 
-        let (mut page, mut copied) = ([bom, &html[..head.script_at], script.as_bytes()].concat(), head.script_at);
-        for (tag, policy) in head.policies {
-            let Some(Ok(policy)) = csp::fit_meta(&policy, self.0).map(|policy| escape(policy, Html)) else { continue };
-            page.extend(&html[copied..tag.start]);
-            page.extend(format!("<meta http-equiv=\"Content-Security-Policy\" content=\"{policy}\"/>").bytes());
-            copied = tag.end;
-        }
-        page.extend(&html[copied..]);
-        Some(page)
+        let mut changes = Vec::from_iter(needs_script.then_some((head.script_at..head.script_at, script)));
+        changes
+            .extend(head.policies.iter().filter_map(|meta| Some(meta.replace(&csp::fit_meta(&meta.policy, self.0)?))));
+        (!changes.is_empty()).then(|| [bom, &html::changed(html, changes)].concat())
     }
 }

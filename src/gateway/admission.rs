@@ -12,6 +12,7 @@ use super::{
     state::Gateway,
 };
 use crate::{
+    arcgis::operation::Operation,
     clock::Millis,
     config::{Access, Allow, Config, Route},
     http::{Kind, Problem},
@@ -22,13 +23,14 @@ use crate::{
         path::{CleanPath, normalize_own},
         referer,
         routing::{Destination, Target},
+        visitors,
     },
 };
 
 #[derive(Clone)]
 pub struct Admission {
     pub caller: Caller,
-    /// None at the frontend.
+    /// None at an app.
     route: Option<Arc<Route>>,
     /// How many of the path's last segments follow the route's upstream.
     depth_in_route: usize,
@@ -52,13 +54,26 @@ enum Way {
     Nowhere,
 }
 
-/// Whether the caller may be at a route or a frontend that has this access and allow list.
+/// Whether the caller may be at a route or an app that has this access and allow list.
 pub fn check_caller(config: &Config, caller: &Caller, access: Access, allow: Option<&Allow>) -> Result<(), Problem> {
     if access == Access::Public {
         return Ok(());
     }
     let check = |person: &_| access::admit(config.signin.allow.as_ref(), person).and(access::admit(allow, person));
     caller.with_person(check).unwrap_or_else(|| Err(Problem::signed_out()))
+}
+
+/// Fails unless the caller may have the target. Gives the visitors' way to it, if that is the one that they must take.
+pub fn way_of<'a>(
+    config: &Config,
+    caller: &Caller,
+    target: &Target<'a>,
+    (method, query, has_body): (&Method, &str, bool),
+) -> Result<Option<(Target<'a>, Operation<'a>)>, Problem> {
+    let Err(refusal) = check_caller(config, caller, target.route.access, target.route.allow.as_ref()) else {
+        return Ok(None);
+    };
+    visitors::way(target, |target| target.operation(method, query, has_body)).map(Some).ok_or(refusal)
 }
 
 impl Admission {
@@ -149,7 +164,12 @@ impl Admission {
         }
         let query = self.uri.query().unwrap_or_default();
         let on_route = |target: Target, path: &CleanPath, query: &str| {
-            check_caller(config, caller, target.route.access, target.route.allow.as_ref())?;
+            if self.route.as_ref().is_some_and(|route| !route.is_for_visitors) {
+                // What began with more than a visitor's rights cannot go on with those.
+                check_caller(config, caller, target.route.access, target.route.allow.as_ref())?;
+            }
+            let visitors_way = way_of(config, caller, &target, (&self.method, query, self.has_body))?;
+            let target = visitors_way.map_or(target, |(target, _)| target);
             access::permit(&target, &target.operation(&self.method, query, self.has_body))?;
             Ok(if self.was_for(&target, path) { Way::Same } else { Way::Other })
         };
@@ -162,10 +182,11 @@ impl Admission {
                 .target(router, &path)
                 .map_or(Ok(Way::Nowhere), |target| on_route(target, &path, legacy.query()));
         }
-        match (router.destination(&path), &config.frontend) {
-            (Destination::Route(target), _) => on_route(target, &path, query),
-            (Destination::Frontend(..), Some(frontend)) if self.route.is_none() => {
-                check_caller(config, caller, frontend.access, None).map(|()| Way::Same)
+        match router.destination(&path) {
+            Destination::Route(target) => on_route(target, &path, query),
+            Destination::App(target) if self.route.is_none() => {
+                let app = &config.apps[target.index];
+                check_caller(config, caller, app.access, app.allow.as_ref()).map(|()| Way::Same)
             }
             _ => Ok(Way::Nowhere),
         }

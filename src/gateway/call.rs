@@ -17,6 +17,7 @@ use crate::{
         form::{IsUnwanted, Name},
         headers,
         reply::JsonFormat,
+        site_headers,
         spool::BufferedBody,
     },
     policy::{
@@ -60,6 +61,8 @@ pub struct Call<'a> {
     is_frame_upload: bool,
     /// Which of the client's tokens are taken out of the query and the body.
     unwanted_tokens: IsUnwanted,
+    /// The app that the call is for, by its place in the settings.
+    pub app: Option<usize>,
     /// The time by which sessions and tokens are judged.
     pub now: Millis,
     pub log: RequestLog,
@@ -99,6 +102,7 @@ impl<'a> Call<'a> {
             cors_origin: listed_origin(&head.headers, config).cloned(),
             callback: None,
             is_auth_step: false,
+            app: None,
             has_html_callback: false,
             is_frame_upload: false,
             unwanted_tokens: client_tokens::is_arcgates,
@@ -225,6 +229,13 @@ impl<'a> Call<'a> {
 
     pub fn finish(mut self, mut reply: Response) -> Response {
         self.log.status = Some(reply.status());
+        let config = &self.gateway.config;
+        let configured = self.app.map_or(&config.reply_headers, |app| &config.apps[app].reply_headers);
+        if !configured.is_empty() {
+            // What an app serves has its policy already, fitted to client.js.
+            let has_policy = self.app.is_some() && self.log.error.is_none();
+            site_headers::add(reply.headers_mut(), configured, |name| !(has_policy && site_headers::is_policy(name)));
+        }
         if self.method == Method::HEAD
             && let Some(length @ 1..) = std::mem::take(reply.body_mut()).length()
         {

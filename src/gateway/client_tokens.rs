@@ -2,11 +2,7 @@
 
 use http::{HeaderName, HeaderValue, header};
 
-use crate::{
-    config::{Credential, Route},
-    http::form::IsUnwanted,
-    session::id::PERSONAL_KEY_PREFIX,
-};
+use crate::{config::Route, http::form::IsUnwanted, session::id::PERSONAL_KEY_PREFIX};
 
 /// Given to apps that insist on holding a token. It opens nothing.
 pub const PLACEHOLDER_TOKEN: &str = "arcgate-placeholder";
@@ -21,7 +17,7 @@ pub fn is_arcgates(token: &[u8]) -> bool {
 
 /// Which of a client's tokens a route takes out.
 pub fn unwanted_tokens(route: &Route) -> IsUnwanted {
-    if matches!(route.credential, Credential::None) { is_arcgates } else { |_| true }
+    if route.passes_client_tokens() && route.visitors.is_none() { is_arcgates } else { |_| true }
 }
 
 /// An authorization header without its scheme.

@@ -2,6 +2,7 @@
 
 use std::{
     fs::Metadata,
+    hash::BuildHasher,
     path::{Path, PathBuf},
     sync::Arc,
     time::{Instant, SystemTime},
@@ -20,7 +21,7 @@ const MAX_REPLY_BYTES: u64 = 64 << 20;
 const MAX_LOOKUP_BYTES: u64 = 8 << 20;
 
 pub struct FileCache {
-    /// By the path as it was requested.
+    /// By the path below `public_url`, with the part below the app as it was requested.
     pub lookups: Cache<String, Lookup>,
     pub prepared: Cache<ReplyKey, Arc<Prepared>>,
     /// None for a file that cannot be read.
@@ -30,8 +31,13 @@ pub struct FileCache {
 #[derive(Clone)]
 pub struct Lookup {
     pub made_at: Instant,
-    /// None for a folder whose path lacks its final slash.
-    pub file: Option<Arc<FileVersion>>,
+    pub found: Found,
+}
+
+#[derive(Clone)]
+pub enum Found {
+    File(Arc<FileVersion>),
+    FolderWithoutSlash,
 }
 
 /// A file as it was at one time.
@@ -40,9 +46,8 @@ pub struct FileVersion {
     pub path: PathBuf,
     pub length: u64,
     pub modified: Option<SystemTime>,
-    /// Tells a copy that kept its original's length and date.
-    #[cfg(unix)]
-    inode: (u64, i64, i64),
+    /// Tells a copy that kept its original's length and date, as far as the system can.
+    pub identity: u64,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -54,7 +59,9 @@ pub struct ReplyKey {
 /// Which form of a file a request gets.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Variant {
-    /// Whether `frontend.rewrite` covers the file.
+    /// The app's place in the settings.
+    pub app: usize,
+    /// Whether the app's `rewrite` covers the file.
     pub rewrites_urls: bool,
     pub takes_gzip: bool,
 }
@@ -74,14 +81,15 @@ pub enum Prepared {
 impl FileVersion {
     pub fn new(path: &Path, metadata: &Metadata) -> Self {
         #[cfg(unix)]
-        use std::os::unix::fs::MetadataExt;
-        Self {
-            path: path.into(),
-            length: metadata.len(),
-            modified: metadata.modified().ok(),
-            #[cfg(unix)]
-            inode: (metadata.ino(), metadata.ctime(), metadata.ctime_nsec()),
-        }
+        let identity = {
+            use std::os::unix::fs::MetadataExt;
+            (metadata.ino(), metadata.ctime(), metadata.ctime_nsec())
+        };
+        #[cfg(not(unix))]
+        let identity = metadata.created().ok();
+        // Not seeded, because it becomes part of an ETag.
+        let identity = foldhash::quality::FixedState::default().hash_one(identity);
+        Self { path: path.into(), length: metadata.len(), modified: metadata.modified().ok(), identity }
     }
 
     fn size(&self) -> usize {
@@ -93,8 +101,9 @@ impl Default for FileCache {
     fn default() -> Self {
         const HEADERS_SIZE: usize = 1 << 10;
         Self {
-            lookups: cache::bounded(MAX_LOOKUP_BYTES, |path, lookup| {
-                path.len() + lookup.file.as_deref().map_or(0, FileVersion::size)
+            lookups: cache::bounded(MAX_LOOKUP_BYTES, |path, lookup| match &lookup.found {
+                Found::File(file) => path.len() + file.size(),
+                Found::FolderWithoutSlash => path.len(),
             }),
             prepared: cache::bounded(MAX_REPLY_BYTES, |key, prepared| match &**prepared {
                 Prepared::InMemory { body, .. } => key.file.size() + HEADERS_SIZE + body.len(),

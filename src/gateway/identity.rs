@@ -3,19 +3,20 @@
 use std::sync::Arc;
 
 use super::{
-    admission::{Admission, check_caller},
+    admission::{Admission, way_of},
     call::Call,
     caller::Caller,
     query::Query,
 };
 use crate::{
-    config::Access,
+    arcgis::operation::{Area, Class, Operation},
+    config::{Access, Route},
     http::{CallerId, Kind, Problem},
     policy::{
         origin::{Effect, Initiator},
         routing::Target,
     },
-    session::Entry,
+    session::{Entry, cookie::SessionCookie},
 };
 
 /// How much of a body is read from a stranger, in search of a personal key.
@@ -30,20 +31,59 @@ pub async fn receive_body(call: &mut Call<'_>, admission: &Admission) -> Result<
     Ok(())
 }
 
-/// Lets in whoever may use the route.
-pub async fn admit(
+/// Lets in whoever may use the route. A visitor gets the target and the operation of the visitors' route.
+pub async fn admit<'t>(
     call: &mut Call<'_>,
-    target: &Target<'_>,
+    (target, operation): (Target<'t>, Operation<'t>),
+    query: &Query<'_>,
+) -> Result<(Admission, Target<'t>, Operation<'t>), Problem> {
+    let has_body = call.body.is_some();
+    let caller = caller_on(call, target.route, query, Effect::of(operation.class)).await?;
+    let visitors_way = way_of(&call.gateway.config, &caller, &target, (&call.method, &query.text, has_body))?;
+    let (target, operation) = visitors_way.unwrap_or((target, operation));
+    // On any other socket a visitor could send whatever they like.
+    if target.route.is_for_visitors
+        && call.headers.contains_key(http::header::UPGRADE)
+        && operation.area != Area::Stream
+    {
+        return Err(Problem::signed_out());
+    }
+    let admission = Admission::new(call, caller, Some(&target), operation.class != Class::Read);
+    Ok((admission, target, operation))
+}
+
+/// Who asks on this route. They may yet be refused.
+pub async fn caller_on(
+    call: &mut Call<'_>,
+    route: &Route,
     query: &Query<'_>,
     effect: Effect,
-) -> Result<Admission, Problem> {
-    let route = target.route;
-    let caller = match route.access {
-        Access::Public => Caller::visitor(call.address),
-        Access::SignedIn => identify(call, query, effect).await?,
+) -> Result<Caller, Problem> {
+    if route.access == Access::Public {
+        return Ok(Caller::visitor(call.address));
+    }
+    let problem = match identify(call, query, effect).await {
+        Err(problem) if route.visitors.is_some() => problem,
+        identified => return identified,
     };
-    check_caller(&call.gateway.config, &caller, route.access, route.allow.as_ref())?;
-    Ok(Admission::new(call, caller, Some(target), effect == Effect::Write))
+    // Whoever shows a dead cookie or a bad key means to be signed in, and must not silently get less.
+    let shows_nothing = || {
+        matches!(call.gateway.process.cookies.session(&call.headers), SessionCookie::Nothing)
+            && call.personal_key(query).is_none()
+    };
+    match problem.kind {
+        Kind::NotAdmitted => Ok(Caller::visitor(call.address)),
+        Kind::SignedOut | Kind::OriginRefused if shows_nothing() => Ok(Caller::visitor(call.address)),
+        _ => Err(problem),
+    }
+}
+
+/// For a page that is open to anyone.
+pub async fn identify_or_visitor(call: &mut Call<'_>, query: &Query<'_>) -> Caller {
+    identify(call, query, Effect::Site).await.unwrap_or_else(|_| {
+        call.log.user = None;
+        Caller::visitor(call.address)
+    })
 }
 
 /// The person whose key or cookie the call carries.

@@ -20,7 +20,7 @@ pub use self::{
     call::{Call, REQUEST_ID},
     caller::Caller,
     delivery::deliver,
-    identity::{admit, identify, receive_body},
+    identity::{admit, caller_on, identify, identify_or_visitor, receive_body},
     process::{ProcessState, Reload},
     query::Query,
     state::Gateway,

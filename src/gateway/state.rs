@@ -32,8 +32,16 @@ pub struct Gateway {
 pub struct RouteState {
     pub name: Arc<str>,
     pub host: HeaderValue,
-    pub planner: Arc<Planner>,
+    planner: Arc<Planner>,
+    planner_for_visitors: Option<Arc<Planner>>,
     pub rate_limit: Option<RateLimit>,
+}
+
+impl RouteState {
+    /// `route` is this one, or its visitors'.
+    pub fn planner(&self, route: &Route) -> &Arc<Planner> {
+        self.planner_for_visitors.as_ref().filter(|_| route.is_for_visitors).unwrap_or(&self.planner)
+    }
 }
 
 impl Gateway {
@@ -48,7 +56,9 @@ impl Gateway {
         let config = Arc::new(config);
         let policy = Policy { router: Router::new(&config).into(), config: config.clone() };
         Self::build(self.process.clone(), self.generation + 1, policy, |route| {
-            let tables = [("routes", &*route.name), ("credentials", route.credential.name())];
+            let for_visitors = route.visitors.as_ref().map_or("none", |visitors| visitors.route.credential.name());
+            let tables =
+                [("routes", &*route.name), ("credentials", route.credential.name()), ("credentials", for_visitors)];
             let is_unchanged =
                 tables.iter().all(|(section, name)| self.config.raw.agree_on(&config.raw, section, name));
             self.routes.iter().find(|old| *old.name == route.name && is_unchanged && !route.is_portal).cloned()
@@ -65,6 +75,8 @@ impl Gateway {
             name: route.name.as_str().into(),
             host: headers::value(route.upstream.authority().to_owned()),
             planner: Planner::new(route.clone(), process.planner_context.clone()),
+            planner_for_visitors: (route.visitors.as_ref())
+                .map(|visitors| Planner::new(visitors.route.clone(), process.planner_context.clone())),
             rate_limit: route.rate_limit.and_then(RateLimit::new),
         };
         let routes = config.routes.iter().map(|route| kept(route).unwrap_or_else(|| Arc::new(new(route)))).collect();

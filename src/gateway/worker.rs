@@ -9,7 +9,7 @@ use http::HeaderValue;
 
 use super::state::Gateway;
 use crate::{
-    config::{BaseUrl, FrontendSource},
+    config::BaseUrl,
     crypto::random_text,
     http::{client::pool::Pool, headers},
 };
@@ -25,7 +25,8 @@ pub struct Worker {
 pub struct Pools {
     /// In the order of the settings. Routes to one server share a pool.
     pub routes: Vec<Arc<Pool>>,
-    pub frontend: Option<Arc<Pool>>,
+    /// Likewise. An app that is a folder has none.
+    pub apps: Vec<Option<Arc<Pool>>>,
 }
 
 impl Worker {
@@ -38,12 +39,9 @@ impl Worker {
             found.unwrap_or_else(|| known.push_mut(Pool::new(upstream)).clone())
         };
         let routes = gateway.config.routes.iter().map(|route| pool(&route.upstream)).collect();
-        let frontend = match gateway.config.frontend.as_ref().map(|frontend| &frontend.source) {
-            Some(FrontendSource::Upstream(server)) => Some(pool(server)),
-            _ => None,
-        };
+        let apps = gateway.config.apps.iter().map(|app| app.upstream().map(&mut pool)).collect();
         let id_prefix = random_text().chars().filter(char::is_ascii_alphanumeric).take(10).chain(['-']).collect();
-        Arc::new(Self { gateway, pools: Pools { routes, frontend }, id_prefix, requests: 0.into() })
+        Arc::new(Self { gateway, pools: Pools { routes, apps }, id_prefix, requests: 0.into() })
     }
 
     pub fn next_request_id(&self) -> HeaderValue {
@@ -55,7 +53,7 @@ impl Worker {
     }
 
     fn all_pools(&self) -> impl Iterator<Item = &Arc<Pool>> {
-        self.pools.routes.iter().chain(&self.pools.frontend)
+        self.pools.routes.iter().chain(self.pools.apps.iter().flatten())
     }
 
     pub fn close_idle_connections(&self) {

@@ -56,8 +56,9 @@ fn is_current(request: &HeaderMap, whole: &HeaderMap, by_tag: HeaderName, by_dat
             headers::list(request, by_tag).any(|tag| tag == "*" || Some(tag.trim_start_matches("W/")) == current),
         );
     }
-    let known = date(request, by_date)?;
-    Some(date(whole, header::LAST_MODIFIED)? <= known)
+    let (known, modified) = (date(request, by_date.clone())?, date(whole, header::LAST_MODIFIED)?);
+    // A release that is rolled back brings older dates.
+    Some(if by_date == header::IF_MODIFIED_SINCE { modified == known } else { modified <= known })
 }
 
 fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {

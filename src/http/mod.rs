@@ -17,6 +17,7 @@ pub mod problem;
 pub mod progress_timer;
 pub mod reply;
 pub mod reply_memory;
+pub mod site_headers;
 pub mod spool;
 mod spool_file;
 pub mod threads;

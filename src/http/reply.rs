@@ -53,12 +53,13 @@ impl JsonFormat<'_> {
     }
 }
 
+pub const PAGE_POLICY: &str =
+    "default-src 'none'; style-src 'unsafe-inline'; img-src data:; base-uri 'none'; frame-ancestors 'none'";
+
 pub fn page_reply(status: StatusCode, page: &impl Template) -> Response {
     // The templates only print text, which cannot fail.
     let mut reply = own_reply(status, "text/html; charset=utf-8", page.render().unwrap_or_default());
-    let policy =
-        "default-src 'none'; style-src 'unsafe-inline'; img-src data:; base-uri 'none'; frame-ancestors 'none'";
-    reply.headers_mut().insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(policy));
+    reply.headers_mut().insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(PAGE_POLICY));
     reply
 }
 

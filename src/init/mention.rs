@@ -63,6 +63,7 @@ impl Location {
         };
         let is_host = location.authority.chars().all(|letter| letter.is_alphanumeric() || "-_.:[]".contains(letter))
             && !location.host().ends_with('.')
+            && !location.authority.ends_with(':')
             && url::Url::parse(&format!("https://{}", location.authority)).is_ok();
         // Without slashes, only a dot or a port tells a host from a folder.
         let is_located = match location.authority.as_str() {

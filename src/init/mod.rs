@@ -1,15 +1,19 @@
 //! Reads an app's folder, and tells which servers it calls.
 //!
 //! [`scan`] reads the files, [`mention`] finds the addresses in their text, [`proposal`] decides what each server
-//! needs, and [`render`] writes that down as settings.
+//! needs, [`site`] finds the apps, and [`render`] writes that down as settings.
 
+mod coverage;
 mod mention;
 mod proposal;
 mod render;
 mod scan;
+mod site;
+mod web_config;
 
 pub use self::{
-    proposal::{Proposal, uncovered},
+    coverage::{closed_to_visitors, uncovered},
+    proposal::Proposal,
     render::{advice, settings},
-    scan::Survey,
+    scan::{Survey, shown},
 };

@@ -7,16 +7,13 @@ use std::{
 
 use super::{
     mention::{Location, Mention},
-    scan::{Survey, rank, shown},
+    scan::{Survey, rank},
+    site::Site,
 };
 use crate::{
     arcgis::{hosts, is_print_task},
     config::{BaseUrl, Config, Portal, local_path},
-    policy::{
-        path::CleanPath,
-        routing::{Destination, Router},
-        url_map::url_key,
-    },
+    policy::url_map::url_key,
 };
 
 /// The ports on which ArcGIS itself speaks plain http, and their twins with TLS.
@@ -45,7 +42,7 @@ pub(super) struct ProposedRoute {
 pub struct Proposal<'a> {
     pub(super) config: &'a Config,
     pub(super) portal: &'a Portal,
-    pub(super) folder: &'a Path,
+    pub(super) site: Site,
     pub(super) portal_path: String,
     /// Other addresses on the portal's own host.
     pub(super) portal_aliases: BTreeSet<String>,
@@ -128,7 +125,7 @@ impl<'a> Proposal<'a> {
         let mut proposal = Self {
             config,
             portal,
-            folder,
+            site: Site::of(folder, survey),
             portal_path: String::new(),
             portal_aliases: BTreeSet::new(),
             other_portals: BTreeMap::new(),
@@ -281,34 +278,4 @@ fn legacy_paths(written: &str, file: &Path, survey: &Survey, public_url: &BaseUr
         }
     }
     local_path(&segments.join("/")).ok()
-}
-
-/// Each server that the folder names and no route covers, with a file that names it.
-pub fn uncovered(survey: &Survey, config: &Config) -> Vec<(String, String)> {
-    let (router, mut servers) = (Router::new(config), BTreeMap::<String, (String, &Path)>::new());
-    for (mention, file) in &survey.mentions {
-        let Mention::Server(root, service) = mention else { continue };
-        let full = [root.path.as_str(), service].concat();
-        let Ok(path) = CleanPath::parse(&full) else { continue };
-        let is_covered = match root.authority.as_str() {
-            "" => matches!(router.destination(&path), Destination::Route(_)),
-            authority => hosts::is_public_basemap(root.host()) || router.target_of(authority, &path).is_some(),
-        };
-        if !is_covered {
-            let scheme = if root.authority.is_empty() {
-                ""
-            } else if root.is_https == Some(false) {
-                "http://"
-            } else {
-                "https://"
-            };
-            let address = [scheme, &root.authority, &root.path].concat();
-            let known =
-                servers.entry([&*root.authority, &root.path.to_lowercase()].concat()).or_insert((address, file));
-            if rank(file) < rank(known.1) {
-                known.1 = file;
-            }
-        }
-    }
-    servers.into_values().map(|(address, file)| (address, shown(file))).collect()
 }

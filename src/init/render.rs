@@ -3,6 +3,7 @@
 use super::{
     proposal::{Proposal, ProposedRoute, Trust},
     scan::shown,
+    site::ProposedApp,
 };
 use crate::config::{Config, TomlWriter};
 
@@ -35,8 +36,15 @@ pub fn settings(proposal: &Proposal) -> String {
         None => toml.comment("Every member of the portal may sign in. To admit fewer: allow.groups = [\"GROUP_ID\"]"),
     }
 
-    toml.table("frontend");
-    toml.text("dir", &proposal.folder.to_string_lossy());
+    if config.public_url.is_https() {
+        toml.table("reply_headers");
+        REPLY_HEADERS.iter().for_each(|(name, value)| toml.text(name, value));
+    }
+    let apps = &proposal.site.apps;
+    if apps.iter().any(|app| !app.name.is_empty()) {
+        toml.paragraph(APPS);
+    }
+    apps.iter().for_each(|app| write_app(&mut toml, app));
 
     if !proposal.legacy_paths.is_empty() {
         toml.table("legacy");
@@ -50,6 +58,40 @@ pub fn settings(proposal: &Proposal) -> String {
         toml.commented_out(|toml| undecided.iter().for_each(|route| write_route(toml, route, false)));
     }
     toml.finish()
+}
+
+/// A Content-Security-Policy is left out, because only its author knows what an app loads.
+const REPLY_HEADERS: [(&str, &str); 4] = [
+    ("Strict-Transport-Security", "max-age=31536000"),
+    ("X-Content-Type-Options", "nosniff"),
+    ("X-Frame-Options", "SAMEORIGIN"),
+    ("Referrer-Policy", "strict-origin-when-cross-origin"),
+];
+
+const APPS: &str = "\
+Each app below is for everyone who may sign in. To admit fewer, give it
+allow.groups = [\"GROUP_ID\"]. To admit visitors, give it access = \"public\", do the same
+for any folder that it loads files from, and give its routes a visitor_credential.";
+
+fn write_app(toml: &mut TomlWriter, app: &ProposedApp) {
+    if app.name.is_empty() {
+        toml.table("frontend");
+    } else {
+        toml.table(&format!("apps.{}", app.name));
+        toml.text("path", &app.path);
+    }
+    toml.text("dir", &app.dir.to_string_lossy());
+    app.index.iter().for_each(|index| toml.text("index", index));
+    if app.fallback {
+        toml.bare("fallback", "true");
+    }
+    if !app.hide.is_empty() {
+        toml.list("hide", &app.hide);
+    }
+    if app.was_restricted {
+        toml.comment("Its web.config let only some people in. Name them here, or nobody can open it.");
+        toml.list("allow.groups", ["GROUP_ID"]);
+    }
 }
 
 const CHOICES: &str = "\
@@ -123,6 +165,7 @@ pub fn advice(proposal: &Proposal) -> String {
     if let Some(file) = proposal.proxy_config {
         text += &format!("The logins in {} are not copied; `arcgate import` can convert them.\n", shown(file));
     }
+    text.extend(proposal.site.notes.iter().flat_map(|note| [note, "\n"]));
     text + &format!(
         "\nNext:\n\
          1. Save the settings as arcgate.toml, outside the app's folder.\n\

@@ -6,7 +6,7 @@ use crate::{
         operation::{Area, Class, Operation},
         portal::Person,
     },
-    config::{Allow, Credential},
+    config::Allow,
     http::{Kind, Problem},
 };
 
@@ -53,7 +53,7 @@ fn refusal(target: &Target, operation: &Operation) -> Option<(&'static str, Stri
             "Reach them under portal.path, or add a route whose upstream names the service.".into(),
         ),
         // With no token of arcgate's, a client can only get what its own credentials give.
-        Class::Credential if !matches!(route.credential, Credential::None) => (
+        Class::Credential if !route.passes_client_tokens() => (
             "Operations that issue tokens or reveal secrets are never forwarded with arcgate's token.",
             match route.is_portal {
                 true => own_route("credential = \"none\""),

@@ -10,3 +10,5 @@ pub mod referer;
 pub mod return_to;
 pub mod routing;
 pub mod url_map;
+pub mod visitors;
+pub mod withheld;

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 
+pub use crate::config::fold_case;
 use crate::http::{Kind, Problem};
 
 /// What a request line cannot carry.
@@ -214,11 +215,6 @@ fn decode(raw: &str) -> Result<String, Problem> {
         return Err(ambiguous("an escape inside an escape"));
     }
     Ok(fold_case(&decoded))
-}
-
-/// Lower case as the most lenient server sees it: Java takes `ı`, `İ` and `ſ` for ASCII letters.
-pub fn fold_case(text: &str) -> String {
-    text.replace(['ı', 'İ'], "i").replace('ſ', "s").chars().flat_map(char::to_lowercase).collect()
 }
 
 /// A path from the settings, in the form of [`CleanPath::normalized`].

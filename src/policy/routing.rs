@@ -20,10 +20,16 @@ pub struct Router {
     own_prefix: Option<String>,
     pub legacy_paths: Arc<LegacyPaths>,
     routes: Vec<KnownRoute>,
-    by_path: PrefixMap<usize>,
+    by_path: PrefixMap<Place>,
     by_url: UrlMap<usize>,
     /// The part of that which may take a URL that says https.
     by_https_url: UrlMap<usize>,
+}
+
+/// By its number in the settings.
+enum Place {
+    Route(usize),
+    App(usize),
 }
 
 struct KnownRoute {
@@ -36,11 +42,23 @@ pub enum Destination<'a> {
     Route(Target<'a>),
     /// One of the `/_auth` endpoints, by its judged path below that.
     Auth(&'a str),
-    /// With the path as spelled and as judged, below `public_url`.
-    Frontend(Cow<'a, str>, &'a str),
+    App(AppTarget<'a>),
+    /// With the path below `public_url`, as spelled.
+    Nothing(Cow<'a, str>),
+}
+
+/// A page or a file of an app.
+pub struct AppTarget<'a> {
+    /// The app's place in the settings.
+    pub index: usize,
+    /// What follows the app's path, as the client spelled it.
+    pub rest: Cow<'a, str>,
+    /// The same, judged.
+    pub normalized: &'a str,
 }
 
 /// A resource on a route's upstream.
+#[derive(Clone)]
 pub struct Target<'a> {
     /// The route's place in the settings.
     pub index: usize,
@@ -66,8 +84,12 @@ impl Router {
                 }
             }
             if let Some(path) = &route.path {
-                by_path.insert(normalize_own(path), route.exact, index);
+                by_path.insert(normalize_own(path), route.exact, Place::Route(index));
             }
+        }
+        // After the routes, which win at an equal path.
+        for (index, app) in config.apps.iter().enumerate() {
+            by_path.insert(normalize_own(&app.path), false, Place::App(index));
         }
         let known = |route: &Arc<Route>| KnownRoute {
             route: route.clone(),
@@ -97,7 +119,7 @@ impl Router {
     fn covered_by_route(&self, normalized: &str) -> Option<usize> {
         let (local, own_depth) = self.below_own_prefix(normalized);
         let found = self.by_path.longest(local).filter(|_| below(local, "/_auth").is_none());
-        found.map(|(_, covered)| own_depth + covered)
+        found.filter(|(place, _)| matches!(place, Place::Route(_))).map(|(_, covered)| own_depth + covered)
     }
 
     /// The legacy path that a request calls. What lies below one is part of it only with a target in the query.
@@ -122,8 +144,12 @@ impl Router {
             return Destination::Auth(endpoint);
         }
         match self.by_path.longest(local) {
-            Some((&index, covered)) => Destination::Route(self.target(index, path, own_depth + covered)),
-            None => Destination::Frontend(path.raw_after(own_depth), local),
+            Some((&Place::Route(index), covered)) => Destination::Route(self.target(index, path, own_depth + covered)),
+            Some((&Place::App(index), covered)) => {
+                let normalized = local.match_indices('/').nth(covered).map_or("", |(at, _)| &local[at..]);
+                Destination::App(AppTarget { index, rest: path.raw_after(own_depth + covered), normalized })
+            }
+            None => Destination::Nothing(path.raw_after(own_depth)),
         }
     }
 

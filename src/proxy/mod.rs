@@ -1,4 +1,4 @@
-//! Dispatch: sends each request to a route, to the frontend or to the `/_auth` endpoints.
+//! Dispatch: sends each request to a route, to an app or to the `/_auth` endpoints.
 
 mod cors;
 mod errors;
@@ -16,10 +16,14 @@ pub use self::errors::log_unreadable;
 use self::{options::METHODS, route::through_route};
 use crate::{
     forward::Addressing,
-    frontend,
+    frontend::{self, well_known},
     gateway::{Call, Worker},
     http::{CallerId, Kind, Problem, Response, spool::too_large},
-    policy::{origin::Effect, path::CleanPath, routing::Destination},
+    policy::{
+        origin::Effect,
+        path::CleanPath,
+        routing::{AppTarget, Destination},
+    },
     signin::AuthRequest,
     status,
 };
@@ -58,6 +62,11 @@ async fn dispatch(call: &mut Call<'_>, worker: &Worker, path: &str, query: &str)
     {
         return answer;
     }
+    if well_known::covers(&gateway.config, path) {
+        call.log_path(path);
+        return Box::pin(well_known::serve(&gateway.config, CallerId::of_address(call.address), &call.method, path))
+            .await;
+    }
     let (path, parameters) = CleanPath::resolve_with_session_id(path)?;
     // The rarer ways are boxed, so that the common one's future stays small.
     if let Some(legacy_path) = gateway.router.legacy_path(&path, query) {
@@ -65,11 +74,13 @@ async fn dispatch(call: &mut Call<'_>, worker: &Worker, path: &str, query: &str)
     }
     gateway.router.check_dots(&path)?;
     match gateway.router.destination(&path) {
-        Destination::Frontend(spelled, normalized) => {
-            Box::pin(frontend::serve(call, worker, &[&spelled, parameters].concat(), normalized, query)).await
+        Destination::App(target) => {
+            let rest = if parameters.is_empty() { target.rest } else { [&target.rest, parameters].concat().into() };
+            Box::pin(frontend::serve(call, worker, AppTarget { rest, ..target }, query)).await
         }
+        Destination::Nothing(path) => Box::pin(frontend::front_page::serve(call, &path)).await,
         _ if !parameters.is_empty() => {
-            Err(Problem::new(Kind::BadRequest, "Only the frontend and a legacy path take ;jsessionid."))
+            Err(Problem::new(Kind::BadRequest, "Only an app and a legacy path take ;jsessionid."))
         }
         Destination::Route(target) => through_route(call, pools, target, query, Addressing::Public).await,
         Destination::Auth(endpoint) => {
@@ -82,8 +93,10 @@ async fn dispatch(call: &mut Call<'_>, worker: &Worker, path: &str, query: &str)
 async fn at_auth(call: &mut Call<'_>, endpoint: &str, query: &str) -> Result<Response, Problem> {
     let gateway = call.gateway;
     call.log.route = Some("_auth".into());
-    if endpoint == "/client.js" {
-        return frontend::client_script::serve(call).await;
+    match endpoint {
+        "/client.js" => return frontend::client_script::serve(call),
+        "/client.json" => return frontend::client_settings::serve(call, query).await,
+        _ => {}
     }
     let no_portal = || Problem::new(Kind::NotFound, "Nobody signs in here: the settings have no [portal].");
     let authenticator = gateway.process.authenticator.as_ref().ok_or_else(no_portal)?;

@@ -7,7 +7,7 @@ use crate::{
     arcgis::operation::{Class, Operation},
     clock::{self, MINUTE, Millis},
     config::Credential,
-    gateway::{Call, Query, admit, client_tokens::PLACEHOLDER_TOKEN},
+    gateway::{Call, Query, caller_on, check_caller, client_tokens::PLACEHOLDER_TOKEN},
     http::{
         Problem, Response, form,
         reply::{own_reply, redirect},
@@ -70,7 +70,8 @@ impl OwnAnswer {
 }
 
 async fn placeholder(call: &mut Call<'_>, target: &Target<'_>, query: &Query<'_>) -> Result<Response, Problem> {
-    admit(call, &target, query, Effect::Read).await?;
+    let (route, caller) = (target.route, caller_on(call, target.route, query, Effect::Read).await?);
+    check_caller(&call.gateway.config, &caller, route.access, route.allow.as_ref())?;
     let posted = call.small_form().await?;
     let field = |name| form::get(&posted, name).or_else(|| form::get(&query.text, name));
     // A server's older way to ask, which is answered with the bare token.

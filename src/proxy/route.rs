@@ -5,7 +5,7 @@ use crate::{
     forward::{self, Addressing, RouteCall},
     gateway::{Call, Pools, admit, deliver, receive_body},
     http::{Problem, Response},
-    policy::{access, origin::Effect, routing::Target},
+    policy::{access, routing::Target},
 };
 
 pub async fn through_route(
@@ -21,7 +21,7 @@ pub async fn through_route(
     }
 
     // Who is it, and may they?
-    let admission = admit(call, &target, &query, Effect::of(operation.class)).await?;
+    let (admission, target, operation) = admit(call, (target, operation), &query).await?;
     access::permit(&target, &operation)?;
     let (gateway, caller) = (call.gateway, admission.caller.id);
     if let Some(limit) = &gateway.routes[target.index].rate_limit {

@@ -72,8 +72,13 @@ pub trait DocumentEdit: Send + Sync {
         true
     }
 
-    /// None leaves the text as it is.
-    fn apply(&self, text: &[u8], headers: &mut HeaderMap) -> Option<Vec<u8>>;
+    /// Whether [`Self::apply`] must also see the text as it was before any change.
+    fn needs_original(&self, _text: &[u8]) -> bool {
+        false
+    }
+
+    /// None leaves the text as it is. `original` is empty unless it is needed.
+    fn apply(&self, text: &[u8], original: &[u8], headers: &mut HeaderMap) -> Option<Vec<u8>>;
 }
 
 pub struct RewritePlan<'a> {
@@ -146,7 +151,14 @@ impl RewritePlan<'_> {
         }
         let mut is_changed = stream.is_changed();
         for edit in &self.edits {
-            if let Some(edited) = edit.apply(&text, headers) {
+            let mut original = Vec::new();
+            if edit.needs_original(&text) && may_hold((raw.capacity() + raw.len() + 3 * text.len()) as u64) {
+                let mut again =
+                    TextStream::new(Bytes::copy_from_slice(&raw).into(), coding_of(headers)?, Rules::default());
+                // The start of a compressed text ends in an error.
+                while !again.has_ended() && again.advance(&mut original, None).await.is_ok() {}
+            }
+            if let Some(edited) = edit.apply(&text, &original, headers) {
                 text = edited;
                 is_changed = true;
             }

@@ -4,10 +4,10 @@ mod client_stream;
 mod connection;
 mod http2_reply;
 mod listener;
-mod monitoring;
 mod reload;
 mod reply_charge;
 mod shared;
+mod side_ports;
 mod signals;
 pub mod tls;
 mod upkeep;
@@ -27,12 +27,12 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 pub use self::{listener::ListenError, signals::Signals, workers::new_runtime};
-use self::{shared::Shared, tls::Certificate, workers::Workers};
+use self::{shared::Shared, side_ports::SidePort, tls::Certificate, workers::Workers};
 use crate::{config::Config, gateway::Gateway, session::seal::KEY_FILE, store::StoreError};
 
 pub struct Server {
     listener: TcpListener,
-    monitoring: Option<TcpListener>,
+    side_ports: Vec<(SidePort, TcpListener)>,
     shared: Arc<Shared>,
 }
 
@@ -42,7 +42,15 @@ impl Server {
         let _ = rlimit::increase_nofile_limit(2 * config.limits.max_connections as u64 + 4096);
         let certificate = config.tls.clone().map(Certificate::load).transpose()?;
         let listener = listener::bind("listen", config.listen)?;
-        let monitoring = config.monitoring.map(|address| listener::bind("monitoring.listen", address)).transpose()?;
+        let mut side_ports = Vec::new();
+        for (port, key, address) in [
+            (SidePort::Monitoring, "monitoring.listen", config.monitoring),
+            (SidePort::Redirect, "tls.redirect_listen", config.redirect_listen),
+        ] {
+            if let Some(address) = address {
+                side_ports.push((port, listener::bind(key, address)?));
+            }
+        }
         config.bound_to(listener.local_addr()?);
         for warning in certificate.iter().flat_map(|certificate| certificate.warnings(&config.public_url)) {
             tracing::warn!("{warning}");
@@ -59,7 +67,7 @@ impl Server {
             closing: CancellationToken::new(),
         };
         shared.note_certificate_expiry();
-        Ok(Self { listener, monitoring, shared: Arc::new(shared) })
+        Ok(Self { listener, side_ports, shared: Arc::new(shared) })
     }
 
     #[cfg(feature = "demo")]
@@ -69,13 +77,16 @@ impl Server {
 
     /// Serves until a signal says to stop, then finishes what is under way.
     pub async fn run(self, Signals { mut stop, mut reload }: Signals) -> anyhow::Result<()> {
-        let Self { listener, monitoring, shared } = self;
+        let Self { listener, side_ports, shared } = self;
         let config = &shared.startup_config;
         let workers = Workers::start(&shared.gateway.load())?;
         tokio::spawn(upkeep::run(shared.clone()));
-        if let Some(listener) = monitoring {
-            tracing::info!(address = %listener.local_addr()?, "monitoring");
-            tokio::spawn(monitoring::serve(listener, shared.clone()));
+        for (port, listener) in side_ports {
+            match port {
+                SidePort::Monitoring => tracing::info!(address = %listener.local_addr()?, "monitoring"),
+                SidePort::Redirect => tracing::info!(address = %listener.local_addr()?, "redirecting to https"),
+            }
+            tokio::spawn(side_ports::serve(port, listener, shared.clone()));
         }
         let version = env!("CARGO_PKG_VERSION");
         tracing::info!(address = %config.listen, public_url = %config.public_url, version, "listening");

@@ -99,7 +99,7 @@ impl Authenticator {
             });
         }
         let keys = self.config().personal_keys.enabled.then_some(keys);
-        let (base, has_frontend) = (config.public_url.as_str(), config.frontend.is_some());
+        let (base, has_frontend) = (config.public_url.as_str(), !config.apps.is_empty());
         let is_admin = self.is_admin(person);
         Ok(page_reply(
             StatusCode::OK,

@@ -67,7 +67,7 @@ impl Authenticator {
 
     pub(super) fn login(&self, request: &AuthRequest) -> Result<Response, Problem> {
         let home =
-            || format!("{}/{}", self.config().public_url, if self.config().frontend.is_some() { "" } else { "_auth/" });
+            || format!("{}/{}", self.config().public_url, if self.config().apps.is_empty() { "_auth/" } else { "" });
         Ok(self.begin(request, Goal::ReturnTo(self.return_address(request)?.unwrap_or_else(home))))
     }
 

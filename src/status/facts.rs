@@ -23,7 +23,9 @@ fn fact(name: &str, state: Result<String, String>) -> Fact {
 }
 
 pub fn all(gateway: &Gateway) -> Vec<Fact> {
-    let used = gateway.config.routes.iter().flat_map(|route| [&route.credential, route.layer_credential()]);
+    let routes = gateway.config.routes.iter();
+    let for_visitors = routes.clone().filter_map(|route| Some(&route.visitors.as_ref()?.route));
+    let used = routes.chain(for_visitors).flat_map(|route| [&route.credential, route.layer_credential()]);
     let credentials: BTreeMap<_, _> = used
         .filter_map(
             |credential| if let Credential::Shared(shared) = credential { Some((&shared.name, shared)) } else { None },

@@ -36,7 +36,7 @@ pub fn all(gateway: &Gateway) -> Vec<RouteView> {
         RouteView::new(&route.name, about, activity.of_route(Some(&route.name)))
     });
     let others = [
-        (Some("frontend"), "The app's own files"),
+        (Some("frontend"), "The apps' own files"),
         (Some("_auth"), "Signing in, and arcgate's own pages"),
         (None, "Requests that no route takes"),
     ];

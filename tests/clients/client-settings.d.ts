@@ -1,10 +1,14 @@
-/** What arcgate puts before the text of client.js. */
+/** What /_auth/client.json answers. */
 declare const ARCGATE: {
   /** `public_url` */
   base: string;
   token: string;
   hasSignIn: boolean;
   session: Session | null;
+  /** Nobody is signed in, although the page needs that or the browser has a cookie. */
+  hasEnded: boolean;
+  /** Whether the page can go on without a session. */
+  servesVisitors: boolean;
   routes: Route[];
   /** False for someone who may not load the frontend; no route then lists its upstreams. */
   knowsUpstreams: boolean;

@@ -263,3 +263,66 @@ async fn check_lists_the_servers_that_no_route_covers_and_still_passes() {
     assert!(output.succeeded);
     assert_eq!(listed, ["    https://old.example.com/gis, named in widgets/Edit/config.json"]);
 }
+
+#[tokio::test]
+async fn a_wwwroot_becomes_apps_with_what_their_web_configs_did() {
+    let launch = Launch::default();
+    let config = |inside: &str| format!("<?xml version=\"1.0\"?>\r\n<configuration>{inside}</configuration>");
+    let root = config(
+        r#"<system.webServer><security><requestFiltering><hiddenSegments><add segment="Drafts"/></hiddenSegments>
+        </requestFiltering></security><httpRedirect enabled="true" destination="https://a.example/?key=secret"/></system.webServer>"#,
+    );
+    let parks = config(
+        r#"<system.webServer><defaultDocument><files><add value="Default.aspx"/><add value="Viewer.html"/></files></defaultDocument>
+        <rewrite><rules><rule name="App"><conditions><add matchType="IsFile" negate="true"/></conditions>
+        <action type="Rewrite" url="viewer.html"/></rule><rule name="Old links"/></rules></rewrite></system.webServer>
+        <location path="admin"><system.web><authorization><deny users="*"/></authorization></system.web></location>"#,
+    );
+    let utf16: Vec<_> = format!("\u{feff}{parks}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    launch.write("app/web.config", root).write("app/Parks/Web.config", utf16).write("app/iisstart.htm", "");
+    for file in [
+        "Parks/viewer.html",
+        "Parks/Default.aspx",
+        "Parks/help/index.html",
+        "Public Works/roads/index.htm",
+        "Drafts/index.html",
+    ] {
+        launch.write(&format!("app/{file}"), "");
+    }
+    let Written { settings, output } = init(&launch, ENTERPRISE, "https://maps.example.com").await;
+    let (apps, advice) = (settings["apps"].as_table().unwrap(), output.stderr);
+    assert_eq!(Vec::from_iter(apps.keys()), ["parks", "public_works_roads"]);
+    assert!(!settings.contains_key("frontend") && settings["reply_headers"].get("Strict-Transport-Security").is_some());
+    assert_eq!(
+        (apps["parks"]["index"].as_str(), apps["parks"]["fallback"].as_bool()),
+        (Some("Viewer.html"), Some(true))
+    );
+    assert_eq!(apps["parks"]["hide"], toml::Value::from(vec!["**/Drafts", "admin"]));
+    for words in ["<httpRedirect>", "Old links", "who may open", "Default.aspx"] {
+        assert!(advice.contains(words) && !advice.contains("key=secret"), "{words}: {advice}");
+    }
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn a_link_keeps_its_name_and_a_folder_without_a_start_page_is_named() {
+    let launch = Launch::default();
+    launch.write("release-1/map.html", "").write("release-1/web.config", "<configuration><a>");
+    std::os::unix::fs::symlink("release-1", launch.path("app")).unwrap();
+    let Written { settings, output } = init(&launch, ENTERPRISE, "https://maps.example.com").await;
+    assert!(settings["frontend"]["dir"].as_str().unwrap().ends_with("/app"));
+    assert!(output.stderr.contains("no start page") && output.stderr.contains("never closed"), "{}", output.stderr);
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn a_linked_app_keeps_its_restrictions_and_sequences_of_signs_hide_nothing() {
+    let launch = Launch::default();
+    let config = r#"<configuration><system.web><authorization configSource="who.config"/></system.web><system.webServer><security>
+        <requestFiltering><denyUrlSequences><add sequence="./"/><add sequence="/admin/"/></denyUrlSequences></requestFiltering>
+        </security></system.webServer></configuration>"#;
+    launch.write("release/index.html", "").write("release/web.config", config).write("app/parks/index.html", "");
+    std::os::unix::fs::symlink("../release", launch.path("app/water")).unwrap();
+    let water = &init(&launch, ENTERPRISE, "https://maps.example.com").await.settings["apps"]["water"];
+    assert_eq!((&water["hide"], water.get("allow").is_some()), (&vec!["*/admin/*", "admin/*"].into(), true));
+}

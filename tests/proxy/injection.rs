@@ -107,7 +107,11 @@ async fn a_policy_gains_that_one_script_and_the_routes_to_servers_that_it_names(
         ("default-src 'self';img-src *", "default-src 'self';img-src *", ""),
         ("frame-ancestors https://gis.example.com", "frame-ancestors https://gis.example.com", ""),
         ("script-src 'nonce-abc' 'strict-dynamic'", "script-src 'nonce-abc' 'strict-dynamic'", "abc"),
-        ("default-src 'none'", "default-src 'none'; script-src @/_auth/client.js", ""),
+        ("default-src 'none'", "default-src 'none'; script-src @/_auth/client.js; connect-src @/_auth/", ""),
+        ("connect-src https:", "connect-src https: @/arcgis/ @/_auth/", ""),
+        ("connect-src @ WSS://gis.example.com:443", "connect-src @ WSS://gis.example.com:443 %/arcgis/", ""),
+        ("img-src ftp://gis.example.com data:", "img-src ftp://gis.example.com data:", ""),
+        ("Form-Action gis.example.com", "Form-Action gis.example.com @/arcgis/", ""),
         ("Script-Src 'unsafe-inline'", "Script-Src 'unsafe-inline' @/_auth/client.js", ""),
         ("script-src *; script-src-elem 'sha256-a'", "script-src *; script-src-elem 'sha256-a' @/_auth/client.js", ""),
         ("img-src *.example.com", "img-src *.example.com @/arcgis/", ""),
@@ -115,11 +119,17 @@ async fn a_policy_gains_that_one_script_and_the_routes_to_servers_that_it_names(
         ("img-src gis.example.com/other/", "img-src gis.example.com/other/", ""),
     ];
     for (policy, fitted, nonce) in cases {
+        let fitted = fitted.replace('@', public).replace('%', &public.replace("http", "ws"));
+        let policy = &policy.replace('@', public);
         let page = editor.get("/").header("x-policy", policy).await.says("client.js");
-        assert_eq!(page.header("content-security-policy"), fitted.replace('@', public));
+        assert_eq!(page.header("content-security-policy"), fitted);
         assert_eq!(page.text().split("nonce=\"").nth(1).map_or("", |rest| &rest[..3]), nonce);
         let again = editor.get("/").header("x-policy", policy).header("if-none-match", page.header("etag")).await;
-        assert_eq!(again.expect(304).header("content-security-policy"), fitted.replace('@', public));
+        // The browser keeps the policy of its copy, which has the hashes that the page needs.
+        assert_eq!(
+            again.expect(304).header("content-security-policy"),
+            if policy.contains("sha256") { "" } else { &fitted }
+        );
     }
     let page = editor.get("/").header("x-policy", "script-src 'sha256-a' 'strict-dynamic'").await;
     let nonce = page.text().split('"').nth(3).unwrap().to_owned();
@@ -134,10 +144,15 @@ async fn a_policy_gains_that_one_script_and_the_routes_to_servers_that_it_names(
 async fn the_script_names_upstreams_and_the_user_only_to_those_who_may_know() {
     let world = with_folder("routes.gis.aliases = ['https://internal.example/gis']").await;
     let (stranger, editor) = (world.proxy.browser(), world.sign_in("editor").await);
-    let own = editor.get("/_auth/client.js").await.says("internal.example").says("\"editor\"");
-    assert_eq!((own.header("cache-control"), own.header("cross-origin-resource-policy")), ("no-store", "same-origin"));
-    let from_sibling = editor.get("/_auth/client.js").header("sec-fetch-site", "same-site");
-    for script in [stranger.get("/_auth/client.js").await, from_sibling.await] {
+    let own = editor.post("/_auth/client.json", "").await.says("internal.example").says("\"editor\"");
+    assert_eq!(own.header("cache-control"), "no-store");
+    let from_sibling = editor.post("/_auth/client.json", "").header("sec-fetch-site", "same-site");
+    let code = editor.get("/_auth/client.js").header("accept-encoding", "gzip").await;
+    let again = stranger.get("/_auth/client.js").header("accept-encoding", "gzip");
+    again.header("if-none-match", code.header("etag")).await.expect(304);
+    let plain = editor.get("/_auth/client.js").await;
+    assert!(code.decoded() == plain.body && code.body.len() < plain.body.len() / 2);
+    for script in [stranger.post("/_auth/client.json", "").await, from_sibling.await, plain] {
         let text = script.expect(200).text();
         assert!(
             !text.contains("internal.example") && !text.contains("\"editor\"") && !text.contains(&world.sim.origin())
@@ -150,7 +165,7 @@ async fn the_script_names_upstreams_and_the_user_only_to_those_who_may_know() {
     .await;
     let visitor = without_portal.proxy.browser();
     visitor.get("/").await.says(TAG);
-    visitor.get("/_auth/client.js").await.expect(200).says(&without_portal.sim.server_url());
+    visitor.post("/_auth/client.json", "").await.expect(200).says(&without_portal.sim.server_url());
 }
 
 #[tokio::test]

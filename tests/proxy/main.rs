@@ -8,6 +8,7 @@ mod support;
 
 mod access;
 mod addresses;
+mod apps;
 mod caches;
 mod catalogue;
 mod certificates;
@@ -45,4 +46,6 @@ mod stalled_readers;
 mod status;
 mod transport;
 mod uploads;
+mod visitors;
+mod web_server;
 mod windows;

@@ -12,10 +12,14 @@ use std::io::Write;
 
 use anyhow::{Context, ensure};
 
-use self::{reach::TIMEOUT, report::Report, route_check::RouteCheck};
+use self::{
+    reach::TIMEOUT,
+    report::{Finding, Report},
+    route_check::RouteCheck,
+};
 use super::settings::source_of;
 use crate::{
-    config::{Config, FrontendSource},
+    config::{Config, Credential},
     forward::TrialRequest,
     gateway::{Gateway, Worker},
 };
@@ -41,14 +45,26 @@ pub async fn run(mut config: Config, out: &mut impl Write) -> anyhow::Result<()>
     if let Some(portal) = &config.portal {
         app_token = portal_check::check(&gateway, &client, portal, report).await?;
     }
-    for (index, route) in config.routes.iter().enumerate().filter(|(_, route)| !route.is_portal) {
-        let (planner, app_token) = (&gateway.routes[index].planner, app_token.as_ref());
-        RouteCheck { worker, index, client: &client, route, planner, app_token, has_store, report }.run().await?;
+    for (index, route) in config.routes.iter().enumerate() {
+        let for_visitors = route.visitors.iter().map(|visitors| &visitors.route);
+        let for_visitors = for_visitors.filter(|route| !matches!(route.credential, Credential::None));
+        if route.is_portal {
+            for route in for_visitors {
+                let doubt =
+                    format!("credential {} was not tried; open a public app as a visitor", route.credential.name());
+                report.add("portal for visitors", Finding::Doubtful(doubt))?;
+            }
+            continue;
+        }
+        for route in [route].into_iter().chain(for_visitors) {
+            let (planner, app_token) = (gateway.routes[index].planner(route), app_token.as_ref());
+            RouteCheck { worker, index, client: &client, route, planner, app_token, has_store, report }.run().await?;
+        }
     }
-    if let Some(FrontendSource::Upstream(server)) = config.frontend.as_ref().map(|frontend| &frontend.source)
-        && let Some(page) = TrialRequest::to_frontend(worker, server)
-    {
-        report.add("frontend", reach::connect_and_ask(&gateway.process.connector, server, &page).await)?;
+    for (index, app) in config.apps.iter().enumerate() {
+        if let Some((server, page)) = app.upstream().zip(TrialRequest::to_app(worker, index)) {
+            report.add(&app.key, reach::connect_and_ask(&gateway.process.connector, server, &page).await)?;
+        }
     }
     ensure!(report.failures == 0, "{} of the checks failed; each FAIL line says how to mend it", report.failures);
     Ok(())

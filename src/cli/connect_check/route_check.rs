@@ -48,7 +48,8 @@ fn problem_text(problem: &Problem) -> String {
 
 impl RouteCheck<'_, '_> {
     fn add(&mut self, finding: Finding) -> io::Result<bool> {
-        self.report.add(&format!("route {}", self.route.name), finding)
+        let whose = if self.route.is_for_visitors { " for visitors" } else { "" };
+        self.report.add(&format!("route {}{whose}", self.route.name), finding)
     }
 
     pub async fn run(mut self) -> io::Result<()> {

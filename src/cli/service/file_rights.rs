@@ -8,7 +8,7 @@ use std::{
 use anyhow::{Context, bail};
 
 use crate::{
-    config::{Config, Flag, FrontendSource, Sources},
+    config::{Config, Flag, Sources},
     session::seal::KEY_FILE,
     system::{
         create_private_folder,
@@ -66,11 +66,10 @@ fn grant_log(config: &Config, log: &Path) -> anyhow::Result<()> {
 }
 
 fn files_to_read<'a>(config: &'a Config, program: &'a Path) -> impl Iterator<Item = &'a Path> {
-    let app = config.frontend.iter().filter_map(|frontend| match &frontend.source {
-        FrontendSource::Folder(folder) => Some(&**folder),
-        FrontendSource::Upstream(_) => None,
-    });
-    app.chain([program])
+    let folders = config.apps.iter().filter_map(|app| Some(&*app.folder()?.dir));
+    folders
+        .chain([program])
+        .chain(config.challenge_dir.as_deref())
         .chain(config.file.as_deref())
         .chain(config.secret_files.iter().filter_map(|secret| secret.path()))
         .chain(config.tls.iter().flat_map(|tls| tls.key_file.as_deref().into_iter().chain([&*tls.cert_file])))

@@ -1,7 +1,7 @@
 // Finds the route that a URL lies under, and its address on arcgate.
-// arcgate joins the files of this folder into /_auth/client.js, and puts the constant ARCGATE before them.
+// arcgate joins the files of this folder into /_auth/client.js, where start.js gives them the constant ARCGATE.
 
-/* exported findRoute, publicUrl, parseUrl, warnOnce */
+/* exported findRoute, leadsToArcgate, publicUrl, parseUrl, warnOnce */
 
 /** @typedef {{host: string, segments: string[], url: string, route: ?Route, isAtArcgate: boolean, isOnline: boolean}} Prefix */
 /** @typedef {{route: Route, prefix: Prefix, rest: string}} Match */
@@ -28,6 +28,9 @@ const parseUrl = (value) => {
     return null;
   }
 };
+
+/** @param {unknown} value */
+const leadsToArcgate = (value) => Boolean(value) && parseUrl(value)?.origin === GATE.origin;
 
 /** A server's name, whatever the scheme. @param {URL} url */
 const hostOf = (url) => url.host.replace(/:(80|443)$/, "");

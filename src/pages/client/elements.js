@@ -1,6 +1,6 @@
 // Sends the URLs in elements to arcgate, whether they are set as properties, as attributes, or as markup.
 
-/* global publicUrl */
+/* global leadsToArcgate, publicUrl */
 /* exported redirectElements, wrap */
 
 const URL_ATTRIBUTES = new Set(["src", "href", "xlink:href", "action", "formaction", "poster", "data", "background"]);
@@ -123,8 +123,31 @@ const redirectStyles = (view) => {
   }).observe(view.document, { subtree: true, attributeFilter: ["style"] });
 };
 
+/** arcgate may have rewritten its own files, so their hashes cannot hold. Loaders set the two in either order. @param {any} view A window. */
+const dropOwnIntegrity = (view) => {
+  const dropAfter = (/** @type {any} */ owner, /** @type {string} */ name) => {
+    owner[name] = new Proxy(owner[name], {
+      apply(set, element, args) {
+        Reflect.apply(set, element, args);
+        const canHaveHash = element instanceof view.HTMLScriptElement || element instanceof view.HTMLLinkElement;
+        if (canHaveHash && element.integrity && leadsToArcgate(element.src ?? element.href)) element.removeAttribute("integrity");
+      },
+    });
+  };
+  dropAfter(view.Element.prototype, "setAttribute");
+  for (const [{ prototype }, address] of [[view.HTMLScriptElement, "src"], [view.HTMLLinkElement, "href"]]) {
+    for (const name of [address, "integrity"]) {
+      const property = Object.getOwnPropertyDescriptor(prototype, name);
+      if (!property) continue;
+      dropAfter(property, "set");
+      Object.defineProperty(prototype, name, property);
+    }
+  }
+};
+
 /** @param {any} view A window. */
 const redirectElements = (view) => {
+  dropOwnIntegrity(view);
   for (const [kind, names] of Object.entries(URL_PROPERTIES)) {
     for (const name of names) wrapSetter(view[kind]?.prototype, name, (value) => publicAttribute(name.toLowerCase(), value));
   }

@@ -1,6 +1,6 @@
 // Sends the calls that scripts make to arcgate: XMLHttpRequest, fetch, sockets, windows and navigations.
 
-/* global findRoute, parseUrl, publicUrl, identityPending, redirectElements, wrap */
+/* global findRoute, leadsToArcgate, parseUrl, publicUrl, identityPending, redirectElements, wrap */
 
 /** The call that each XMLHttpRequest was last opened for. @type {WeakMap<XMLHttpRequest, {mustWait: boolean}>} */
 const opened = new WeakMap();
@@ -36,26 +36,39 @@ const redirectXhr = (view) => {
 
 /** The same request at another address. A body is read whole, because a stream needs HTTP/2. @param {Request} request @param {string} url */
 const moved = async (request, url) => {
-  const { method, headers, cache, redirect, integrity, keepalive, signal, mode } = request;
-  const body = method === "GET" || method === "HEAD" ? undefined : await request.arrayBuffer();
-  return new Request(url, { method, headers, body, cache, redirect, integrity, keepalive, signal, mode });
+  const body = request.method === "GET" || request.method === "HEAD" ? undefined : await request.arrayBuffer();
+  return new Request(url, overlaid(request, { body }));
 };
+
+/** Options may be any object, such as a Request, whose getters work only on itself. @param {any} options @param {any} changes */
+const overlaid = (options, changes) => new Proxy({}, { get: (_, name) => (Object.hasOwn(changes, name) ? changes[name] : options?.[name]) });
 
 /** @param {any} view A window. */
 const redirectFetch = (view) => {
   const send = view.fetch.bind(view);
-  view.fetch = (/** @type {unknown} */ input, /** @type {RequestInit | undefined} */ options) => {
-    const request = input instanceof view.Request ? /** @type {Request} */ (input) : null;
+  const redirect = (/** @type {any[]} */ args) => {
+    const [input, options] = args;
+    // One from another window is no instance of this window's class.
+    const request = Object.prototype.toString.call(input) === "[object Request]" ? /** @type {Request} */ (input) : null;
     const asked = request?.url ?? input;
     const url = publicUrl(asked);
     const waiting = mustWaitForIdentity(url) ? identityPending : null;
-    if (url === asked && !isOnRoute(url)) return waiting ? waiting.then(() => send(input, options)) : send(input, options);
-    const target = request && (url === asked ? request : moved(request, String(url)));
-    // The app takes this for ArcGIS, to which it may send no cookies on purpose.
-    const withCookie = Object.create(options ?? null, { credentials: { value: "include", enumerable: true } });
-    if (!waiting && !(target instanceof Promise)) return send(target ?? url, withCookie);
-    return Promise.all([target ?? url, waiting]).then(([ready]) => send(ready, withCookie));
+    // The app takes a route for ArcGIS, to which it may send no cookies on purpose.
+    const withCookie = url !== asked || isOnRoute(url) ? { credentials: "include" } : null;
+    const withoutHash = (options?.integrity || request?.integrity) && leadsToArcgate(url) ? { integrity: "" } : null;
+    const target = request && url !== asked ? moved(request, String(url)) : (request ?? url);
+    const sendTo = (/** @type {unknown} */ ready) => send(ready, withCookie || withoutHash ? overlaid(options, { ...withCookie, ...withoutHash }) : options);
+    return waiting || target instanceof Promise ? Promise.all([target, waiting]).then(([ready]) => sendTo(ready)) : sendTo(target);
   };
+  view.fetch = new Proxy(view.fetch, {
+    apply(_, __, args) {
+      try {
+        return args.length > 0 ? redirect(args) : send();
+      } catch (error) {
+        return Promise.reject(error);
+      }
+    },
+  });
 };
 
 /** @param {any} view A window. */

@@ -29,6 +29,8 @@ const checkSession = () =>
       if (!reply.ok) return null;
       const isBack = banner || !session;
       session = /** @type {Session} */ (await reply.json());
+      // Such a page has loaded nothing that could be lost, and it may lack the routes.
+      if (ARCGATE.hasEnded) location.reload();
       if (isBack) resume();
       return session;
     })
@@ -40,6 +42,18 @@ const signIn = () => {
   popup = plainOpen(`${ARCGATE.base}/_auth/login?return_to=${account}`, "arcgate", "width=520,height=720");
 };
 
+const goOnAsVisitor = () => plainFetch(`${ARCGATE.base}/_auth/logout`, { method: "POST", credentials: "include" }).then(() => location.reload());
+
+/** @param {string} label @param {() => void} act */
+const buttonFor = (label, act) => {
+  const button = document.createElement("button");
+  button.textContent = label;
+  button.style.cssText =
+    "margin:4px 12px;padding:6px 16px;border:0;border-radius:8px;background:#63d3c6;color:#11181a;font:inherit;cursor:pointer";
+  button.addEventListener("click", act);
+  return button;
+};
+
 const showBanner = () => {
   if (banner) return;
   const notice = (banner = document.createElement("div"));
@@ -48,12 +62,9 @@ const showBanner = () => {
   notice.style.cssText =
     "position:fixed;top:0;left:0;right:0;z-index:2147483647;padding:12px;text-align:center;" +
     "background:#1c2a30;color:#fff;font:16px/1.5 system-ui,sans-serif";
-  const button = document.createElement("button");
-  button.textContent = "Sign in again";
-  button.style.cssText =
-    "margin:4px 12px;padding:6px 16px;border:0;border-radius:8px;background:#63d3c6;color:#11181a;font:inherit;cursor:pointer";
-  button.addEventListener("click", signIn);
-  notice.append("Your session has ended. This page stays as it is while you sign in.", button);
+  const button = buttonFor("Sign in again", signIn);
+  notice.append(session ? "Your session has ended. This page stays as it is while you sign in." : "Your session has ended.", button);
+  if (ARCGATE.servesVisitors) notice.append(buttonFor("Go on as a visitor", goOnAsVisitor));
   (document.body ?? document.documentElement).append(notice);
   focusedBefore = document.activeElement;
   button.focus();
@@ -92,18 +103,18 @@ const holdScriptError = async (event) => {
   else script.dispatchEvent(new Event("error"));
 };
 
-// A page on another origin may have loaded this script without the cookie.
-const mustAsk = !session && ARCGATE.hasSignIn && new URL(ARCGATE.base).origin !== location.origin;
-const firstSession = mustAsk ? checkSession() : Promise.resolve(session);
+const firstSession = Promise.resolve(session);
 
 if (ARCGATE.hasSignIn) {
-  window.addEventListener("load", () => firstSession.then((first) => first || announce("signed-out")));
+  if (ARCGATE.hasEnded && document.readyState !== "loading") showBanner();
+  else if (ARCGATE.hasEnded) document.addEventListener("DOMContentLoaded", showBanner);
+  else if (!session) window.addEventListener("load", () => announce("signed-out"));
   // A refused request is the first sign of an ended session; the timer covers browsers that hide statuses.
   new PerformanceObserver((entries) => {
     if (session && !banner && entries.getEntries().some((/** @type {any} */ entry) => entry.responseStatus === 401)) checkSession();
   }).observe({ type: "resource" });
   window.addEventListener("error", holdScriptError, true);
-  window.addEventListener("focus", () => (session || popup) && checkSession());
+  window.addEventListener("focus", () => (session || popup || banner) && checkSession());
   setInterval(() => session && !document.hidden && checkSession(), CHECK_EVERY_MS);
   setInterval(() => popup && !popup.closed && checkSession(), 1000);
 }

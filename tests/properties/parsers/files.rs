@@ -32,7 +32,7 @@ pub fn init(input: &[u8]) {
         ("portal.client_id", "app"),
         ("frontend.dir", folder.path().to_str().unwrap()),
     ];
-    let (given, survey) = (Config::load(&flags(&given)).unwrap(), Survey::of(folder.path()));
+    let (given, survey) = (Config::load(&flags(&given)).unwrap(), Survey::of_site(folder.path()));
     let config =
         loaded(&init::settings(&Proposal::new(&given, given.portal.as_ref().unwrap(), folder.path(), &survey)));
     for route in &config.routes {
@@ -47,7 +47,7 @@ pub fn import(input: &[u8]) {
     for dialect in [Dialect::Dotnet, Dialect::Java, Dialect::Php] {
         let Ok(imported) = import::convert(input, dialect, Some("/proxy")) else { continue };
         let config = loaded(&imported.toml);
-        assert!(config.portal.is_none() && config.frontend.is_none() && config.legacy.paths == ["/proxy"]);
+        assert!(config.portal.is_none() && config.apps.is_empty() && config.legacy.paths == ["/proxy"]);
         assert!(!config.routes.is_empty() && config.routes.iter().all(|route| route.path.is_none()));
     }
 }

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use arcgate::internals::{
     config::Config,
-    frontend::{csp, inject::ScriptInjection},
+    frontend::{csp, inject::ScriptInjection, integrity::IntegrityEdit},
     rewrite::document::DocumentEdit,
 };
 use http::{HeaderMap, HeaderValue, header::CONTENT_SECURITY_POLICY};
@@ -17,8 +17,16 @@ const TAG: &[u8] = br#"<script src="/app/_auth/client.js"></script>"#;
 pub fn inject(input: &[u8]) {
     // Without a route that has a path, a policy in the page needs no change.
     static WITHOUT_PATHS: LazyLock<Config> = LazyLock::new(|| config(&[]));
-    let injected = |page: &[u8], config: &Config| ScriptInjection(config).apply(page, &mut HeaderMap::new());
+    let injected = |page: &[u8], config: &Config| ScriptInjection(config).apply(page, &[], &mut HeaderMap::new());
+    let integrity = IntegrityEdit { config: &CONFIG, header_has_hashes: true };
+    if let Some(page) = integrity.apply(input, input, &mut HeaderMap::new()) {
+        assert!(["integrity", "manifest"].iter().any(|word| contains(&page.to_ascii_lowercase(), word.as_bytes())));
+    }
     let Some(page) = injected(input, &WITHOUT_PATHS) else { return };
+    if contains(&input.to_ascii_lowercase(), b"-src") {
+        // Its policy may have to let client.js call.
+        return assert!(contains(&page, TAG));
+    }
     let is_place =
         |&at: &usize| page[at..].starts_with(TAG) && [&page[..at], &page[at + TAG.len()..]].concat() == input;
     let at = (0..page.len()).find(is_place).expect("only the tag is new");
@@ -66,7 +74,7 @@ fn assert_gains_only_arcgate(before: &Policy, after: &Policy, nonce: Option<&str
     };
     let (old, new) = after.split_at(before.len());
     assert!(old.iter().map(|words| others(words)).eq(before.iter().map(|words| others(words))), "{after:?}");
-    assert!(new.iter().all(|directive| directive[0] == "script-src"), "{after:?}");
+    assert!(new.iter().all(|directive| matches!(&*directive[0], "script-src" | "connect-src")), "{after:?}");
     assert_eq!(script_sources(after).map(others), script_sources(before).map(others));
 }
 
@@ -88,7 +96,8 @@ pub fn csp(input: &[u8]) {
         assert_gains_only_arcgate(before, after, nonce.as_deref());
         let Some(sources) = script_sources(after) else { continue };
         let lists = |wanted: &str| sources.iter().any(|source| source.eq_ignore_ascii_case(wanted));
-        let addresses = ["'self'", "*", "http:", "http://maps.example", "http://maps.example/app/_auth/client.js"];
+        let addresses =
+            ["'self'", "*", "http:", "ws:", "http://maps.example", "http://maps.example/app/_auth/client.js"];
         let by_address = !lists("'strict-dynamic'") && addresses.into_iter().any(lists);
         let by_nonce = nonce.as_ref().is_some_and(|nonce| sources.contains(&format!("'nonce-{nonce}'")));
         assert!(by_address || by_nonce, "{after:?}");
