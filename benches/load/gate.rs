@@ -31,8 +31,6 @@ pub struct Setup {
     pub identity_file: Option<PathBuf>,
     pub core: Option<usize>,
     pub seeded_sessions: usize,
-    /// On the writable memory that it maps. Beyond it the process dies.
-    pub cap: Option<bytesize::ByteSize>,
 }
 
 pub async fn start(binary: &Path, sim: &Sim, setup: Setup) -> Result<Server> {
@@ -47,11 +45,7 @@ pub async fn start(binary: &Path, sim: &Sim, setup: Setup) -> Result<Server> {
         let sessions = Sessions::open(&common::read_config(&file))?;
         common::seed_sessions(&sessions, setup.seeded_sessions).await;
     }
-    let mut command = process::command(if setup.cap.is_some() { "prlimit".as_ref() } else { binary }, setup.core);
-    if let Some(cap) = setup.cap {
-        // The allocator would otherwise map a gigabyte at its start.
-        command.arg(format!("--data={}", cap.as_u64())).arg(binary).env("MIMALLOC_ARENA_RESERVE", "32MiB");
-    }
+    let mut command = process::command(binary, setup.core);
     let mut server = Server::start(command.args(["serve", "--config", "arcgate.toml"]), folder, port).await?;
     server.is_https = setup.identity_file.is_some();
     sim.register_redirect(format!("{}/_auth/callback", server.url()));

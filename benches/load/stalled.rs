@@ -36,7 +36,7 @@ pub struct Options {
     /// How many different visitors they are [default: one, and then each their own]
     #[arg(long, value_delimiter = ',')]
     callers: Vec<usize>,
-    /// arcgate dies if it maps more writable memory than this, whether it uses it or not
+    /// The run fails if arcgate's resident memory goes beyond this
     #[arg(long, default_value = "512MiB")]
     cap: ByteSize,
     /// How long they stall
@@ -89,6 +89,7 @@ pub async fn run(mut options: Options) -> Result<()> {
             let crowd = Crowd { options: &options, thing, callers, is_http2 };
             let (peak, is_newcomer_served) = crowd.measure(&binary).await.with_context(|| name.clone())?;
             eprintln!("{name}: {peak:.0} MB");
+            anyhow::ensure!(peak * 1e6 <= options.cap.as_u64() as f64, "{name}: over {}", options.cap);
             figures.add(format!("{name}: peak resident"), peak, "MB");
             figures.count(format!("{name}: a newcomer's query is answered"), is_newcomer_served.into());
         }
@@ -123,8 +124,7 @@ impl Crowd<'_> {
             credentials.app = {{ kind = 'app', client_id = '{{client_id}}', client_secret = '{{client_secret}}' }}",
             folder.path()
         );
-        let setup =
-            Setup { settings, identity_file: Some(identity_file), cap: Some(self.options.cap), ..Setup::default() };
+        let setup = Setup { settings, identity_file: Some(identity_file), ..Setup::default() };
         let server = gate::start(binary, &sim, setup).await?;
 
         let step = if self.is_http2 { STREAMS } else { 1 };

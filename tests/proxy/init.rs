@@ -161,6 +161,7 @@ const HOSTS: &str = "
     'https://services.arcgisonline.com/ArcGIS/rest/services/World_Imagery/MapServer'
     'https://utility.arcgisonline.com/arcgis/rest/services/Utilities/PrintingTools/GPServer/Export%20Web%20Map%20Task'
     '//tasks.arcgisonline.com/ArcGIS/rest/services/Geometry/GeometryServer'
+    { geocode:/\\/rest\\/services\\/.*\\/GeocodeServer/ }
     'https://' + host + '/piece/rest/services/A/MapServer', require('esri/arcgis/utils')
 ";
 
@@ -198,6 +199,7 @@ async fn p1_only_the_portals_own_host_and_esris_that_take_its_tokens_get_any() {
             text.contains("sampleserver6") && !text.contains("services.arcgisonline") && !text.contains("piece"),
             "{text}"
         );
+        assert!(!text.contains("geocode"), "a regular expression is no address: {text}");
         // Each choice works as it is offered.
         let (active, offered) = text.split_once("\n# [routes").unwrap();
         let all = format!("{active}\n[routes{}", offered.replace("\n# ", "\n"));
