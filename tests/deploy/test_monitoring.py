@@ -47,7 +47,7 @@ def test_rules_name_only_what_exists(metrics):
     for metric, label in re.findall(r"(arcgate_\w+)\{\s*(\w+)", rules):
         assert re.search(rf"^{metric}\{{.*\b{label}=", metrics, re.MULTILINE)
     assert 'error="ARCGATE_SIGNED_OUT"' in metrics
-    codes = re.findall(r"ARCGATE_\w+", (ROOT / "src/http/problem.rs").read_text())
+    codes = re.findall(r"ARCGATE_\w+", (ROOT / "src/errors/kind.rs").read_text())
     assert set(re.findall(r"ARCGATE_\w+", rules)) <= set(codes)
 
 
