@@ -170,8 +170,7 @@ impl Arena {
             settings += &format!("frontend.dir = {:?}\n", self.upstream.app_folder);
         }
         let identity_file = self.is_site.then(|| self.upstream.certificates.identity_file.clone());
-        let setup =
-            Setup { cap: None, settings, identity_file, core: Some(self.proxy_core), seeded_sessions: sessions };
+        let setup = Setup { settings, identity_file, core: Some(self.proxy_core), seeded_sessions: sessions };
         let server = gate::start(&self.binaries[build], &self.sim, setup).await?;
         let cookie = gate::browser(&server).signed_in("editor").await.cookies();
         Ok(Contender { name, kind, build: Some(build), server, cookie, sessions, load_core: self.load_core })

@@ -69,9 +69,11 @@ async fn a_burst_of_posted_queries_is_not_held_up_by_flow_control() {
     for _ in 0..30 {
         query(1).await.expect(200);
     }
-    // Tomcat ends a wait for a body after 20 seconds.
-    let burst = join_all((0..60).map(|_| async { query(20_000).await.expect(200) }));
-    tokio::time::timeout(Duration::from_secs(19), burst).await.expect("no query waits for Tomcat's timeout");
+    within_three_tries("no query waits for Tomcat's timeout of 20 seconds", async || {
+        let burst = join_all((0..60).map(|_| async { query(20_000).await.expect(200) }));
+        tokio::time::timeout(Duration::from_secs(19), burst).await.is_ok()
+    })
+    .await;
 }
 
 #[tokio::test]

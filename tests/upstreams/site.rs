@@ -176,6 +176,7 @@ fn tomcat(files: &Launch, Addresses { port, simulator, silent }: &Addresses) -> 
     );
     let relay = format!(
         r#"server={simulator}; [ "$REQUEST_URI" != {SLOW_EXPORT} ] || server={silent}
+        head -c "${{CONTENT_LENGTH:-0}}" >/dev/null
         reply=$(curl -s --noproxy '*' -m 120 -X "$REQUEST_METHOD" \
             -H "x-esri-authorization: $HTTP_X_ESRI_AUTHORIZATION" "$server$REQUEST_URI?$QUERY_STRING")
         printf 'Content-Type: application/json\n\n%s' "$reply""#
