@@ -5,6 +5,7 @@
 
 mod coverage;
 mod mention;
+mod names;
 mod proposal;
 mod render;
 mod scan;

@@ -7,6 +7,7 @@ use std::{
 
 use super::{
     mention::{Location, Mention},
+    names,
     scan::{Survey, rank},
     site::Site,
 };
@@ -104,18 +105,11 @@ impl Namespace {
         )
     }
 
-    /// In a form that an `ARCGATE_` variable can spell. Web AppBuilder cuts an address at the word `sharing`.
+    /// Web AppBuilder cuts an address at the word `sharing`.
     fn claim(&mut self, wish: &str) -> String {
-        let wish = wish.to_ascii_lowercase().replace("sharing", "gis");
-        let words: Vec<_> =
-            wish.split(|letter: char| !letter.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
-        let stem = if matches!(words[..], [] | ["rest" | "services" | "admin" | "home" | "apps"]) {
-            "gis".into()
-        } else {
-            words.join("_")
-        };
-        let mut candidates = std::iter::once(stem.clone()).chain((2..).map(|number| format!("{stem}_{number}")));
-        candidates.find(|name| self.0.insert(name.clone())).unwrap_or(stem)
+        let stem = names::plain(wish).replace("sharing", "gis");
+        let is_unfit = matches!(&*stem, "" | "rest" | "services" | "admin" | "home" | "apps");
+        names::claim(if is_unfit { "gis" } else { &stem }, &mut self.0)
     }
 }
 

@@ -6,6 +6,7 @@ use std::{
 };
 
 use super::{
+    names,
     scan::{MAX_APP_DEPTH, Survey, shown},
     web_config::{self, Effect},
 };
@@ -92,8 +93,8 @@ impl Site {
         if folders.is_empty() || has_start_page || has_shared_files {
             folders.insert(0, PathBuf::new());
         }
-        let mut names = HashSet::new();
-        let apps: Vec<_> = folders.iter().map(|folder| planner.app(folder, &mut names)).collect();
+        let mut taken = HashSet::new();
+        let apps: Vec<_> = folders.iter().map(|folder| planner.app(folder, &mut taken)).collect();
         notes.extend(planner.left_behind(&folders));
         if let [first, ..] = &survey.server_pages[..] {
             let count = survey.server_pages.len();
@@ -167,16 +168,12 @@ impl Planner<'_> {
         has_more
     }
 
-    fn app(&self, folder: &Path, names: &mut HashSet<String>) -> ProposedApp {
+    fn app(&self, folder: &Path, taken: &mut HashSet<String>) -> ProposedApp {
         let mut app = ProposedApp { dir: self.root.iter().chain(folder).collect(), ..ProposedApp::default() };
         if folder.iter().count() > 0 {
             app.path = format!("/{}", with_slashes(folder));
-            let lower = app.path.to_ascii_lowercase();
-            let words = lower.split(|letter: char| !letter.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
-            let stem =
-                Some(words.collect::<Vec<_>>().join("_")).filter(|stem| !stem.is_empty()).unwrap_or("app".into());
-            let mut candidates = std::iter::once(stem.clone()).chain((2..).map(|number| format!("{stem}_{number}")));
-            app.name = candidates.find(|name| names.insert(name.clone())).unwrap_or(stem);
+            let stem = names::plain(&app.path);
+            app.name = names::claim(if stem.is_empty() { "app" } else { &stem }, taken);
         }
         app.index = self.start_page(folder).filter(|name| !name.eq_ignore_ascii_case(INDEX_FILES[0]));
         for rule in &self.rules {
