@@ -45,21 +45,28 @@ pub fn start_page(folder: &Folder, dir: &Path) -> Option<PathBuf> {
     folder.index.as_deref().into_iter().chain(INDEX_FILES).find_map(|index| child(dir, index))
 }
 
-/// The real paths of the other apps' folders that lie inside `root`. Their files are served by their own rules alone.
-pub fn inner_folders(config: &Config, root: &Path) -> Vec<PathBuf> {
-    let folders = config.apps.iter().filter_map(|app| app.folder()?.dir.canonicalize().ok());
-    folders.filter(|other| other != root && other.starts_with(root)).collect()
+fn real_folders(config: &Config) -> impl Iterator<Item = (Access, PathBuf)> {
+    config.apps.iter().filter_map(|app| Some((app.access, app.folder()?.dir.canonicalize().ok()?)))
 }
 
-/// Whether `file` lies in something like `water - Copy`, beside an app in `water` that is not public.
-fn is_in_copy_of_app(config: &Config, root: &Path, file: &Path) -> bool {
-    let guarded = config.apps.iter().filter(|app| app.access != Access::Public);
-    guarded.filter_map(|app| app.folder()?.dir.canonicalize().ok()).any(|original| {
-        let parent = original.parent().filter(|parent| parent.starts_with(root));
-        let beside = parent.and_then(|parent| file.strip_prefix(parent).ok()?.iter().next());
+fn is_inside(root: &Path, folder: &Path) -> bool {
+    folder != root && folder.starts_with(root)
+}
+
+/// The real paths of the other apps' folders that lie inside `root`. Their files are served by their own rules alone.
+pub fn inner_folders(config: &Config, root: &Path) -> Vec<PathBuf> {
+    real_folders(config).map(|(_, folder)| folder).filter(|folder| is_inside(root, folder)).collect()
+}
+
+/// Whether `file` lies in such a folder, or in something like `water - Copy` beside one that is not public.
+fn belongs_to_inner_app(config: &Config, root: &Path, file: &Path) -> bool {
+    let is_in_copy_of = |original: &Path| {
+        let beside = original.parent().and_then(|parent| file.strip_prefix(parent).ok()?.iter().next());
         let folded = |name: &std::ffi::OsStr| fold_case(&name.to_string_lossy());
         original.file_name().zip(beside).is_some_and(|(own, name)| withheld::is_copy_of(&folded(own), &folded(name)))
-    })
+    };
+    let mut inner = real_folders(config).filter(|(_, folder)| is_inside(root, folder));
+    inner.any(|(access, folder)| file.starts_with(&folder) || access != Access::Public && is_in_copy_of(&folder))
 }
 
 /// `path` is decoded, and lies below the app's own. This blocks.
@@ -81,8 +88,7 @@ pub fn find(config: &Config, app: &App, path: &str) -> Option<Found> {
     let real_path = real_names.filter(|name| !name.starts_with("..")).collect::<Vec<_>>().join("/");
     let real_path = if lacks_slash { real_path + "/" } else { real_path };
     let is_withheld = withheld::reason(folder, &real_path).is_some()
-        || inner_folders(config, &root).iter().any(|other| real.starts_with(other))
-        || is_in_copy_of_app(config, &root, &real)
+        || belongs_to_inner_app(config, &root, &real)
         || OwnFiles::of(config).contain(&root, &real);
     if is_withheld {
         return None;
