@@ -8,13 +8,12 @@ use http::HeaderMap;
 
 use super::csp::{Policy, edit_headers, edit_text, of_headers};
 
-fn hash_of(source: &str) -> Option<(&str, &str)> {
-    source.strip_prefix('\'')?.strip_suffix('\'')?.split_once('-').filter(|(name, _)| algorithm(name).is_some())
-}
+static ALGORITHMS: [(&str, &digest::Algorithm); 3] =
+    [("sha256", &digest::SHA256), ("sha384", &digest::SHA384), ("sha512", &digest::SHA512)];
 
-fn algorithm(name: &str) -> Option<&'static digest::Algorithm> {
-    let known = [("sha256", &digest::SHA256), ("sha384", &digest::SHA384), ("sha512", &digest::SHA512)];
-    known.into_iter().find_map(|(known, algorithm)| known.eq_ignore_ascii_case(name).then_some(algorithm))
+fn hash_of(source: &str) -> Option<(&str, &str)> {
+    let (name, hash) = source.strip_prefix('\'')?.strip_suffix('\'')?.split_once('-')?;
+    ALGORITHMS.iter().any(|(known, _)| known.eq_ignore_ascii_case(name)).then_some((name, hash))
 }
 
 pub fn header_has_hashes(headers: &HeaderMap) -> bool {
@@ -28,9 +27,7 @@ impl NewHashes {
     pub fn of<'a>(changed: impl Iterator<Item = (&'a [u8], &'a [u8])>) -> Self {
         let mut sources = HashMap::new();
         for (original, now) in changed {
-            for (name, algorithm) in
-                ["sha256", "sha384", "sha512"].into_iter().filter_map(|name| Some((name, algorithm(name)?)))
-            {
+            for (name, algorithm) in ALGORITHMS {
                 let [original, now] =
                     [original, now].map(|code| BASE64_STANDARD.encode(digest::digest(algorithm, code)));
                 sources.insert((name.into(), original.trim_end_matches('=').into()), format!("'{name}-{now}'"));
